@@ -1,0 +1,1 @@
+"""One Polynomial-Chaos-Kriging model: basis, LAR selection, Kriging and compiled kernels."""

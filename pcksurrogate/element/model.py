@@ -1,0 +1,190 @@
+"""A fitted element, and how one is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr, svd
+
+from pcksurrogate.domain import Array
+from pcksurrogate.element.basis import legendre_matrix
+from pcksurrogate.element.correlation import KERNELS
+from pcksurrogate.element.kriging import JITTER, Problem, Solution, whiten
+from pcksurrogate.element.search import search, with_noise_if_present
+from pcksurrogate.element.selection import select_trend
+from pcksurrogate.partition import Box
+
+MAX_TREND_TERMS = 200
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How elements are fitted. `nugget` is "auto", "fit" or a share of the process variance."""
+
+    degrees: tuple[int, int] = (2, 6)
+    q: float = 0.95
+    kernel: str = "gaussian"
+    nugget: str | float = "auto"
+    optimizer: str = "scan"
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Training rows: (n, d) unit-cube points and (n, m) outputs.
+
+    `output_scale` (m,) makes the outputs comparable. `noise_shape` (n,), where given, says how
+    loosely each row may be fitted relative to the others. `own` (n,) marks the rows that lie in
+    the element's box, as against its neighbours'.
+    """
+
+    unit: Array
+    outputs: Array
+    output_scale: Array
+    noise_shape: Array | None = None
+    own: Array | None = None
+
+    def take(self, rows: Array, box: Box | None = None) -> Samples:
+        shape = None if self.noise_shape is None else self.noise_shape[rows]
+        own = None if box is None else box.owns(self.unit[rows])
+        return Samples(self.unit[rows], self.outputs[rows], self.output_scale, shape, own)
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """Everything that a prediction needs from one element.
+
+    In the frame ``(unit - centre) / half_width``, let the features be the correlations with the n
+    `points` followed by the p trend polynomials. The mean is ``offset + loadings.T @ weights @
+    features``, and the variance is ``variance * (Kriging variance + noise) + floor``.
+    """
+
+    centre: Array  # (d,)
+    half_width: Array  # (d,)
+    points: Array  # (n, d), in the element's frame; none for a plain expansion
+    exponents: Array  # (p, d)
+    length_scales: Array  # (d,)
+    nuggets: Array  # (n,)
+    noise: Array  # ()
+    weights: Array  # (k, n + p)
+    offset: Array  # (m,)
+    loadings: Array  # (k, m)
+    variance: Array  # (m,)
+    floor: Array  # (m,)
+    trend_factor: Array  # (p, p) for a plain expansion; otherwise empty, and rebuilt on demand
+
+    def variance_factor(self, kernel: int) -> Array:
+        """The lower-triangular M, packed by rows, such that v = M⁻¹ features gives the variance.
+
+        The Kriging variance is 1 - |v[:n]|² + |v[n:]|². M is too large to be worth storing.
+        """
+        size, terms = len(self.points), len(self.exponents)
+        matrix = np.zeros((size + terms, size + terms))
+        if size:
+            scaled = np.ascontiguousarray((self.points / self.length_scales).T)
+            factor, trend = whiten(kernel, scaled, self.nuggets, legendre_matrix(self.points, self.exponents))
+            matrix[:size, :size], matrix[size:, :size] = factor, trend.T
+            matrix[size:, size:] = qr(trend, mode="r")[0][:terms].T
+        else:
+            matrix[:] = self.trend_factor
+        return matrix[np.tri(size + terms, dtype=bool)]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An element, with the (n, m) leave-one-out errors of its training rows, true minus predicted."""
+
+    element: Element
+    errors: Array
+
+
+def principal_components(samples: Samples, row_weights: Array) -> tuple[Array, Array, Array]:
+    """Return the offset (m,), scores (n, k) and loadings (k, m); k is 0 for constant outputs."""
+    outputs = samples.outputs
+    varies = np.ptp(outputs, axis=0) > 0
+    offset = np.where(varies, np.average(outputs, axis=0, weights=row_weights**2), outputs[0])
+    centred = (outputs - offset) / samples.output_scale
+    _, sizes, directions = svd(centred * row_weights[:, None], full_matrices=False, lapack_driver="gesvd")
+    directions = directions[sizes > 1e-10 * sizes[0]] * varies
+    size = sizes[0] / np.sqrt(len(outputs)) or 1.0
+    return offset, centred @ directions.T / size, directions * samples.output_scale * size
+
+
+def error_variance(errors: Array, precision: Array, fitted_share: float) -> Array:
+    """The (m,) variance scale at which 95% intervals hold 95% of the leave-one-out errors.
+
+    The maximum-likelihood variance assumes a stationary Gaussian process, which simulators are not.
+    Leave-one-out errors flatter a model whose terms and lengths were chosen on the same rows, the
+    more so the larger their number as a share of the rows, `fitted_share`.
+    """
+    level = min(1.0, 0.95 * (1 + 1 / len(errors)))
+    return np.quantile(errors**2 * precision[:, None], level, axis=0) / (1.96 * (1 - min(fitted_share, 0.6))) ** 2
+
+
+def fit_element(samples: Samples, settings: Settings) -> Fit:
+    """Fit one Polynomial-Chaos-Kriging model to all of `samples`."""
+    return solve_element(samples, settings)[0]
+
+
+def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
+    """As `fit_element`, and also return the Kriging solution with its large matrices."""
+    low, high = samples.unit.min(axis=0), samples.unit.max(axis=0)
+    centre, half_width = (low + high) / 2, np.where(high - low > 1e-14, (high - low) / 2, 1.0)
+    points = (samples.unit - centre) / half_width
+    size, dimension = points.shape
+    shaped = samples.noise_shape is not None
+    noise_shape = np.ones(size)
+    if samples.noise_shape is not None:
+        noise_shape = samples.noise_shape / np.median(samples.noise_shape)
+    row_weights = np.maximum(noise_shape, 1) ** -0.5
+    offset, scores, loadings = principal_components(samples, row_weights)
+
+    distinct = len(np.unique(points, axis=0))
+    max_terms = min(max(distinct // 3, min(dimension + 1, distinct - 2)), MAX_TREND_TERMS)
+    exponents = select_trend(points, scores, settings.degrees, settings.q, max_terms, row_weights)
+    trend = legendre_matrix(points, exponents)
+    problem = Problem(KERNELS.index(settings.kernel), points, trend, scores, noise_shape)
+    solution = _best_solution(problem, settings, repeats=distinct < size)
+
+    errors = solution.leave_one_out @ loadings
+    kept = _components_worth_keeping(solution, row_weights)
+    dropped = (scores[:, kept:] * row_weights[:, None]) @ loadings[kept:]
+    judged = samples.own if samples.own is not None and samples.own.sum() >= 40 else slice(None)
+    fitted_share = (len(exponents) + 2 * dimension) / size
+    element = Element(
+        centre=centre,
+        half_width=half_width,
+        points=points,
+        exponents=exponents,
+        length_scales=solution.length_scales,
+        nuggets=solution.nugget * noise_shape,
+        noise=np.array(JITTER + solution.nugget * (noise_shape.min() if shaped else 1.0)),
+        weights=np.vstack([solution.weights, solution.coefficients]).T[:kept].copy(),
+        offset=offset,
+        loadings=loadings[:kept].copy(),
+        variance=error_variance(errors[judged], solution.precision_diagonal[judged], fitted_share),
+        floor=np.mean(dropped**2, axis=0),
+        trend_factor=np.empty((0, 0)),
+    )
+    return Fit(element, errors), solution
+
+
+def _best_solution(problem: Problem, settings: Settings, repeats: bool) -> Solution:
+    fixed = None if isinstance(settings.nugget, str) else float(settings.nugget)
+    size, dimension = problem.points.shape
+    # At very short lengths the Kriging term is white, and its solution is plain least squares.
+    plain = Solution(problem, np.full(dimension, size ** (-1 / dimension) / 2), fixed or 0.0)
+    if np.sum(plain.weights**2) <= 1e-22 * np.sum(problem.scores**2):
+        return plain  # The trend is exact, and the likelihood would only fit rounding errors.
+    if fixed is not None or settings.nugget == "fit" or repeats:
+        return search(problem, fixed, settings.optimizer, settings.seed)
+    return with_noise_if_present(search(problem, 0.0, settings.optimizer, settings.seed))
+
+
+def _components_worth_keeping(solution: Solution, row_weights: Array) -> int:
+    """Drop the trailing components of a curve that together lie far below the fit's own error."""
+    sizes = np.sum((solution.problem.scores * row_weights[:, None]) ** 2, axis=0)
+    typical_error = len(row_weights) * np.quantile(np.sum(solution.leave_one_out**2, axis=1), 0.25)
+    from_here_on = np.cumsum(sizes[::-1])[::-1]
+    return max(min(len(sizes), 8), int(np.sum(from_here_on > 1e-3 * typical_error)))

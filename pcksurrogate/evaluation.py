@@ -1,0 +1,218 @@
+"""The compiled evaluation of a whole surrogate, shared by `predict`, the Op and the samplers.
+
+A surrogate is three flat arrays, laid out by `packed.py`:
+
+``layout`` (integers)
+    A header; the index and log flag of each free input; a record for each box of the tree; a
+    record for each element; and the elements' trend terms.
+``values`` (floats)
+    The bounds and the frame of the inputs; each box's cut and blend width; and the elements.
+``factors`` (floats)
+    Each element's triangular variance factor. Empty when no variance is wanted.
+
+Fitted numbers are arguments, never globals, so one compiled function serves every surrogate.
+"""
+
+import numpy as np
+
+from pcksurrogate.domain import Array
+from pcksurrogate.element.correlation import GAUSSIAN, compiled, correlate
+
+# The header of `layout`.
+INPUTS, FREE, OUTPUTS, KERNEL, DEPTH, MOST_FEATURES, DEGREE, HEADER = range(8)
+# A box's record. A leaf has axis -1, and the place of its element's record in LOWER.
+AXIS, LOWER, UPPER, BOX_RECORD = range(4)
+# An element's record: three sizes, then where its parts start in `values`, `layout` and `factors`.
+POINTS, TERMS, COMPONENTS, VALUES_AT, TERMS_AT, FACTOR_AT, ELEMENT_RECORD = range(7)
+
+# Beyond this share of the box's width outside it, predictions stay constant and so stay finite.
+EXTRAPOLATION = 0.5
+
+
+@compiled(reorders=True)
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(b)):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled(reorders=True)
+def _add_scaled(target: Array, scale: float, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] += scale * source[i]
+
+
+@compiled()
+def _legendre(x: float, values: Array, slopes: Array) -> None:
+    """Legendre polynomials at x, and their derivatives. `packed.py` folds their norms into the weights."""
+    values[0], slopes[0], before = 1.0, 0.0, 0.0
+    for k in range(1, len(values)):
+        values[k] = ((2 * k - 1) * x * values[k - 1] - (k - 1) * before) * (1.0 / k)
+        slopes[k] = k * values[k - 1] + x * slopes[k - 1]
+        before = values[k - 1]
+
+
+@compiled(reorders=True)
+def _kriging_variance(factor: Array, points: int, features: Array, solved: Array, gradient: bool) -> float:
+    """Solve with the packed triangular `factor`; leave d(variance)/d(features) in `solved` if asked."""
+    size, at = len(features), 0
+    for i in range(size):
+        row = factor[at : at + i + 1]
+        total = 0.0
+        for j in range(i):
+            total += row[j] * solved[j]
+        solved[i] = (features[i] - total) / row[i]
+        at += i + 1
+    variance = 1.0 - _dot(solved, solved[:points]) + _dot(solved[points:], solved[points:size])
+    if gradient:
+        for i in range(size):
+            solved[i] *= -2.0 if i < points else 2.0
+        for i in range(size - 1, -1, -1):
+            at -= i + 1
+            row = factor[at : at + i + 1]
+            solved[i] /= row[i]
+            pivot = solved[i]
+            for j in range(i):
+                solved[j] -= pivot * row[j]
+    return variance
+
+
+@compiled()
+def _element(
+    layout: Array, values: Array, factors: Array, record: int, unit: Array, work: Array, result: Array
+) -> None:
+    """Fill `result`, shaped (mean and variance, value and derivatives, outputs), for one element."""
+    free, outputs, degrees = layout[FREE], layout[OUTPUTS], layout[DEGREE] + 1
+    points, terms, components = layout[record + POINTS], layout[record + TERMS], layout[record + COMPONENTS]
+    size, at = points + terms, layout[record + VALUES_AT]
+    with_variance, with_gradient = result.shape[0] > 1, result.shape[1] > 1
+    frame, at = values[at : at + 3 * free + 1], at + 3 * free + 1
+    scaled_points, at = values[at : at + free * points], at + free * points
+    weights, at = values[at : at + components * size], at + components * size
+    loadings, at = values[at : at + components * outputs], at + components * outputs
+    offset, variance, floor = values[at:], values[at + outputs :], values[at + 2 * outputs :]
+    powers = layout[layout[record + TERMS_AT] :]
+    features, change, solved, slopes = work[:size], work[size : 2 * size], work[2 * size :], work[3 * size :]
+    scaled, table = work[4 * size : 4 * size + free], work[4 * size + free :]
+    table_slopes = table[free * degrees :]
+
+    for axis in range(free):
+        local = (unit[axis] - frame[axis]) * frame[free + axis]
+        scaled[axis] = local * frame[2 * free + axis]
+        _legendre(local, table[axis * degrees : (axis + 1) * degrees], table_slopes[axis * degrees :])
+    correlate(layout[KERNEL], scaled_points, points, scaled, features[:points], slopes)
+    for term in range(terms):
+        product = 1.0
+        for axis in range(free):
+            product *= table[axis * degrees + powers[term * free + axis]]
+        features[points + term] = product
+
+    mean = result[0, 0]
+    for j in range(outputs):
+        mean[j] = offset[j]
+    for k in range(components):
+        _add_scaled(mean, _dot(weights[k * size :], features), loadings[k * outputs :])
+    spread = 0.0
+    if with_variance:
+        factor = factors[layout[record + FACTOR_AT] :]
+        spread = _kriging_variance(factor, points, features, solved, with_gradient) + frame[3 * free]
+        for j in range(outputs):
+            result[1, 0, j] = max(spread, 0.0) * variance[j] + floor[j]
+    if not with_gradient:
+        return
+
+    if layout[KERNEL] == GAUSSIAN:
+        slopes = features
+    for axis in range(free):
+        row, stretch = scaled_points[axis * points :], frame[free + axis] * frame[2 * free + axis]
+        for i in range(points):
+            change[i] = slopes[i] * (row[i] - scaled[axis]) * stretch
+        for term in range(terms):
+            product = frame[free + axis]
+            for other in range(free):
+                entry = other * degrees + powers[term * free + other]
+                product *= table_slopes[entry] if other == axis else table[entry]
+            change[points + term] = product
+        result[:, 1 + axis] = 0.0
+        for k in range(components):
+            _add_scaled(result[0, 1 + axis], _dot(weights[k * size :], change), loadings[k * outputs :])
+        if spread > 0.0:
+            _add_scaled(result[1, 1 + axis], _dot(solved, change), variance)
+
+
+@compiled(allocates=True)
+def evaluate(layout: Array, values: Array, factors: Array, X: Array, out: Array) -> int:
+    """Evaluate (n, d) points into `out`, and count the entries of X that are NaN or out of bounds.
+
+    `out` is (n, 1 or 2, 1 or 1 + d, m). Its shape asks for the mean or for the variance too, and
+    for values or for their derivatives by each input too.
+    """
+    free = layout[FREE]
+    work = np.empty(4 * layout[MOST_FEATURES] + free * (2 * layout[DEGREE] + 3))
+    state = np.empty(2 * free + (2 + free) * (1 + layout[DEPTH]))
+    result = np.empty((out.shape[1], 1 + free if out.shape[2] > 1 else 1, layout[OUTPUTS]))
+    return _evaluate_rows(layout, values, factors, X, out, work, state, result)
+
+
+@compiled()
+def _evaluate_rows(
+    layout: Array, values: Array, factors: Array, X: Array, out: Array, work: Array, state: Array, result: Array
+) -> int:
+    inputs, free = layout[INPUTS], layout[FREE]
+    moments, orders = result.shape[:2]
+    tree, cuts = HEADER + 2 * free, 2 * inputs + 2 * free
+    unit, chain = state[:free], state[free : 2 * free]
+    # Boxes still to visit: the box, its weight, and the weight's logarithmic derivatives.
+    stack = state[2 * free :]
+    strays = 0
+
+    for row in range(len(X)):
+        target, undefined = out[row], False
+        for i in range(inputs):
+            strays += not values[i] <= X[row, i] <= values[inputs + i]
+        for axis in range(free):
+            x, span = X[row, layout[HEADER + axis]], values[2 * inputs + free + axis]
+            chain[axis] = 1 / span
+            undefined |= np.isnan(x)
+            if layout[HEADER + free + axis]:
+                chain[axis] /= max(x, 1e-300)
+                x = np.log(max(x, 1e-300))
+            unit[axis] = (x - values[2 * inputs + axis]) / span
+            if abs(unit[axis] - 0.5) > 0.5 + EXTRAPOLATION:
+                unit[axis], chain[axis] = min(max(unit[axis], -EXTRAPOLATION), 1 + EXTRAPOLATION), 0.0
+        target[:] = np.nan if undefined else 0.0
+        top = -1 if undefined else 0
+        stack[: 2 + free] = 0.0
+        stack[1] = 1.0
+        while top >= 0:
+            here = top * (2 + free)
+            box = int(stack[here])
+            record = tree + BOX_RECORD * box
+            axis = layout[record + AXIS]
+            if axis >= 0:
+                beyond, width = unit[axis] - values[cuts + 2 * box], values[cuts + 2 * box + 1]
+                if abs(beyond) >= width:
+                    stack[here] = layout[record + (UPPER if beyond >= 0 else LOWER)]
+                    continue
+                # Both sides count, with the smooth steps s²(3 - 2s) of s and of 1 - s as weights.
+                top += 1
+                there = here + 2 + free
+                for i in range(2 + free):
+                    stack[there + i] = stack[here + i]
+                for place, child, sign in ((here, LOWER, -1.0), (there, UPPER, 1.0)):
+                    s = max(0.5 + 0.5 * sign * beyond / width, 1e-100)
+                    stack[place] = layout[record + child]
+                    stack[place + 1] *= s * s * (3 - 2 * s)
+                    stack[place + 2 + axis] += 3 * sign * (1 - s) / (s * (3 - 2 * s) * width)
+                continue
+            top -= 1
+            weight = stack[here + 1]
+            _element(layout, values, factors, layout[record + LOWER], unit, work, result)
+            for moment in range(moments):
+                _add_scaled(target[moment, 0], weight, result[moment, 0])
+                for axis in range(orders - 1):
+                    slope, scale = target[moment, 1 + layout[HEADER + axis]], weight * chain[axis]
+                    _add_scaled(slope, scale, result[moment, 1 + axis])
+                    _add_scaled(slope, scale * stack[here + 2 + axis], result[moment, 0])
+    return strays

@@ -1,0 +1,116 @@
+"""Lay a fitted surrogate out as the flat arrays that `evaluation.py` reads, and call it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pcksurrogate import evaluation
+from pcksurrogate.domain import Array, Domain
+from pcksurrogate.element.model import Element
+from pcksurrogate.parallel import cores, one_blas_thread
+from pcksurrogate.partition import Box
+
+NO_FACTORS = np.empty(0)
+# Batches with more correlations than this take over a millisecond, which pays for threads.
+THREADED_WORK = 4_000_000
+
+
+class Packed:
+    """An unchanging, evaluable form of a surrogate. `elements` follow the order of the tree's leaves."""
+
+    def __init__(self, domain: Domain, tree: Box, elements: Sequence[Element], kernel: int, blend: float) -> None:
+        self.domain, self.tree, self.elements = domain, tree, tuple(elements)
+        self.kernel, self.blend = kernel, blend
+        self.inputs, self.outputs = len(domain.names), len(elements[0].offset)
+        self._sizes = [len(element.points) + len(element.exponents) for element in elements]
+        self._factor_starts = np.cumsum([0, *(size * (size + 1) // 2 for size in self._sizes)])
+        self._largest = max(self._sizes)
+        self.layout, self.values = self._lay_out()
+
+    @cached_property
+    def factors(self) -> Array:
+        """The elements' variance factors. They are large, so they are built on first use."""
+        factors = np.empty(self._factor_starts[-1])
+        with one_blas_thread():
+            for element, part in zip(self.elements, np.split(factors, self._factor_starts[1:-1]), strict=True):
+                scale = np.concatenate([np.ones(len(element.points)), 1 / _norms(element)])
+                part[:] = element.variance_factor(self.kernel) * np.repeat(scale, np.arange(len(scale)) + 1)
+        return factors
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of every number that a prediction or its variance depends on."""
+        parts = [self.layout, self.values]
+        parts += [array for element in self.elements for array in (element.nuggets, element.trend_factor)]
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+    def evaluate(self, X: Array, variance: bool = False, gradient: bool = False) -> tuple[Array, int]:
+        """Return `evaluation.evaluate`'s output for C-ordered float64 X, and its count of stray entries."""
+        size = len(X)
+        out = np.empty((size, 1 + variance, 1 + self.inputs * gradient, self.outputs))
+        arrays = self.layout, self.values, self.factors if variance else NO_FACTORS
+        work = size * self._largest * (1 + variance * self._largest // 16)
+        if work < THREADED_WORK or (threads := cores()) == 1:
+            return out, evaluation.evaluate(*arrays, X, out)
+        step = -(-size // (4 * threads))
+
+        def chunk(start: int) -> int:
+            return evaluation.evaluate(*arrays, X[start : start + step], out[start : start + step])
+
+        with ThreadPoolExecutor(threads) as pool:
+            return out, sum(pool.map(chunk, range(0, size, step)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "factors"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Arrays may come back as read-only memory maps, for which Numba would compile afresh.
+        vars(self).update(state, layout=np.array(state["layout"]), values=np.array(state["values"]))
+
+    def _lay_out(self) -> tuple[Array, Array]:
+        domain, boxes = self.domain, list(self.tree.walk())
+        degree = max(int(element.exponents.max()) for element in self.elements)
+        header = [self.inputs, domain.dimension, self.outputs, self.kernel, _depth(self.tree), self._largest, degree]
+        first_record = evaluation.HEADER + 2 * domain.dimension + evaluation.BOX_RECORD * len(boxes)
+        terms_at = first_record + evaluation.ELEMENT_RECORD * len(self.elements)
+        record_places = iter(range(first_record, terms_at, evaluation.ELEMENT_RECORD))
+        number = {box: i for i, box in enumerate(boxes)}
+        layout: list[Any] = [header, domain.free, domain.log[domain.free]]
+        for box in boxes:
+            links = [number[child] for child in box.children] or [next(record_places), 0]
+            layout.append([box.axis if box.children else -1, *links])
+
+        slack = domain.slack()
+        values: list[Any] = [domain.low - slack[0], domain.high + slack[1], *domain.frame()]
+        values += [[box.position, box.blend_width(self.blend)] for box in boxes]
+        values_at = sum(len(part) for part in values)
+        for element, factor_at in zip(self.elements, self._factor_starts, strict=False):
+            sizes = [len(element.points), len(element.exponents), len(element.weights)]
+            layout.append([*sizes, values_at, terms_at, factor_at])
+            values.append(_element_values(element))
+            values_at += len(values[-1])
+            terms_at += element.exponents.size
+        layout += [element.exponents.ravel() for element in self.elements]
+        return np.concatenate(layout).astype(np.int64), np.concatenate(values).astype(float)
+
+
+def _norms(element: Element) -> Array:
+    """What turns each product of Legendre polynomials into an orthonormal one."""
+    return np.sqrt(np.prod(2.0 * element.exponents + 1, axis=1))
+
+
+def _element_values(element: Element) -> Array:
+    weights = element.weights * np.concatenate([np.ones(len(element.points)), _norms(element)])
+    frame = [element.centre, 1 / element.half_width, 1 / element.length_scales, element.noise]
+    parts = [(element.points / element.length_scales).T, weights, element.loadings]
+    return np.concatenate([np.ravel(part) for part in (*frame, *parts, element.offset, element.variance, element.floor)])
+
+
+def _depth(box: Box) -> int:
+    return 1 + max((_depth(child) for child in box.children), default=0)

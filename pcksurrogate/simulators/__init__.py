@@ -1,0 +1,1 @@
+"""Running a simulator: executors, the run store, external commands and UM-Bridge."""

@@ -1,0 +1,203 @@
+"""An external program as a simulator."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcksurrogate.errors import InputError
+from pcksurrogate.files import PathLike
+from pcksurrogate.simulators.call import RunFailed
+from pcksurrogate.simulators.identity import digest
+from pcksurrogate.simulators.processes import kill_tree
+
+PLACEHOLDER = re.compile(rb"\{([^{}\s]+)\}")
+
+
+class Command:
+    """A simulator that starts a program, without a shell, for each run.
+
+    Parameters
+    ----------
+    arguments : list of str
+        The program and its arguments. ``{name}`` is replaced by that parameter at full precision.
+    folder : path
+        What relative paths refer to. The program runs here, unless it uses files.
+    templates : dict, optional
+        ``{input file: template file}``. Each template is copied, with ``{name}`` filled in, to a
+        new folder in which the program then runs.
+    output_file : str, optional
+        Read the outputs from this file, which the program writes in its run's own folder. By
+        default they are the numbers that it prints.
+    output_column : str or int, optional
+        The column of that file or printed table, by name or counting from 1.
+    timeout : float, optional
+        Seconds after which the program and all its children are ended, and the run has failed.
+    logs : path, optional
+        Where each run's folder is made. It is deleted after a success, and kept with
+        ``stdout.txt`` and ``stderr.txt`` after a failure. By default, the temporary folder.
+    version : str, optional
+        Identifies the simulator to a run store. By default it is a hash of the arguments, of the
+        files that they name, and of the templates.
+
+    Examples
+    --------
+    >>> simulator = Command(["python", "model.py", "{k1}", "{k2}"], timeout=600)
+    """
+
+    runs_elsewhere = True
+
+    def __init__(
+        self,
+        arguments: Sequence[str],
+        *,
+        folder: PathLike = ".",
+        templates: Mapping[str, PathLike] | None = None,
+        output_file: str | None = None,
+        output_column: str | int | None = None,
+        timeout: float | None = None,
+        logs: PathLike | None = None,
+        version: str | None = None,
+    ) -> None:
+        if isinstance(arguments, str) or not arguments:
+            raise InputError('The command must be a list, such as ["python", "model.py", "{k}"]; no shell is used.')
+        if timeout is not None and not timeout > 0:
+            raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        self.arguments, self.folder = [str(argument) for argument in arguments], Path(folder).resolve()
+        self.output_file, self.output_column, self.timeout = output_file, output_column, timeout
+        self.logs = None if logs is None else Path(logs).resolve()
+        self.templates = {}
+        for target, source in (templates or {}).items():
+            if not (self.folder / source).is_file():
+                raise InputError(f"The template {self.folder / source} does not exist.")
+            self.templates[target] = (self.folder / source).read_bytes()
+        for name in [*self.templates, *filter(None, [output_file])]:
+            if Path(name).is_absolute() or ".." in Path(name).parts:
+                raise InputError(f"{name!r} must be a relative path inside each run's own folder.")
+        self._program = self._find_program()
+        self.version = version or self._fingerprint()
+        self.names: tuple[str, ...] = ()
+        self._running: set[int] = set()
+
+    def for_parameters(self, names: Sequence[str]) -> Command:
+        """A copy whose input array holds these parameters. `calibrate` and `train` call this."""
+        in_arguments = [name.decode() for text in self.arguments for name in PLACEHOLDER.findall(text.encode())]
+        for name in in_arguments:
+            if name not in names and name.isidentifier():
+                guess = "".join(f" Did you mean {{{close}}}?" for close in get_close_matches(name, names, 1, 0.4))
+                raise InputError(f"The command uses {{{name}}}, which is not among {', '.join(names)}.{guess}")
+        for name in names:
+            if name not in in_arguments and not any(f"{{{name}}}".encode() in t for t in self.templates.values()):
+                raise InputError(f"The program is never given {name!r}. Put {{{name}}} in the command or a template.")
+        bound = copy.copy(self)
+        bound.names, bound._running = tuple(names), set()
+        return bound
+
+    def __call__(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        if len(x) != len(self.names):
+            raise InputError("Name the parameters first: command.for_parameters(names)(x).")
+        values = {name.encode(): repr(float(value)).encode() for name, value in zip(self.names, x, strict=True)}
+
+        def fill(text: bytes) -> bytes:
+            return PLACEHOLDER.sub(lambda match: values.get(match[1], match[0]), text)
+
+        if self.logs is not None:
+            self.logs.mkdir(parents=True, exist_ok=True)
+        place = Path(tempfile.mkdtemp(prefix="run-", dir=self.logs))
+        for target, template in self.templates.items():
+            (place / target).parent.mkdir(parents=True, exist_ok=True)
+            (place / target).write_bytes(fill(template))
+        arguments = [fill(argument.encode()).decode() for argument in self.arguments[1:]]
+        uses_files = bool(self.templates or self.output_file)
+        if uses_files:
+            arguments = [self._from_anywhere(argument) for argument in arguments]
+        try:
+            self._start_and_wait([self._program, *arguments], place if uses_files else self.folder, place)
+            outputs = self._read(place)
+        except (RunFailed, InputError) as error:
+            raise RunFailed(f"{error} (logs in {place})") from None
+        shutil.rmtree(place, ignore_errors=True)
+        return outputs
+
+    def stop_runs(self) -> None:
+        """End the runs that are in flight."""
+        for pid in list(self._running):
+            _end(pid)
+
+    def _start_and_wait(self, arguments: list[str], cwd: Path, place: Path) -> None:
+        # Files rather than pipes: a child that outlives the program cannot hold a file open against us.
+        with open(place / "stdout.txt", "wb") as stdout, open(place / "stderr.txt", "wb") as stderr:
+            process = subprocess.Popen(
+                arguments, cwd=cwd, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, start_new_session=True
+            )
+        self._running.add(process.pid)
+        try:
+            status = process.wait(self.timeout)
+        except subprocess.TimeoutExpired:
+            raise RunFailed(f"stopped at the time limit of {self.timeout:g} s") from None
+        finally:
+            if process.poll() is None:
+                _end(process.pid)
+                process.wait()
+            self._running.discard(process.pid)
+        if status:
+            last_lines = (place / "stderr.txt").read_bytes()[-400:].decode(errors="replace").strip().splitlines()
+            raise RunFailed(": ".join([f"exit status {status}", *last_lines[-1:]]))
+
+    def _read(self, place: Path) -> NDArray[np.float64]:
+        from pcksurrogate.tables.reader import read_numbers, read_table
+
+        path = place / (self.output_file or "stdout.txt")
+        if not path.is_file():
+            raise RunFailed(f"the program did not write {self.output_file}")
+        outputs = read_numbers(path) if self.output_column is None else read_table(path).column(self.output_column)
+        if not np.isfinite(outputs).all():
+            raise RunFailed(f"gave NaN or infinity in {np.sum(~np.isfinite(outputs))} of {len(outputs)} outputs")
+        return outputs
+
+    def _find_program(self) -> str:
+        name = self.arguments[0]
+        local = self.folder / name
+        found = shutil.which(name) if Path(name).name == name else None
+        if found is None and local.is_file():
+            if not os.access(local, os.X_OK):
+                raise InputError(f"{local} is not executable. Run chmod +x on it, or name its interpreter first.")
+            found = str(local)
+        if found is None:
+            raise InputError(f"The program {name!r} is neither on the PATH nor in {self.folder}.")
+        return os.path.abspath(found)
+
+    def _named_file(self, argument: str) -> Path | None:
+        if argument in self.templates or argument == self.output_file or not os.path.isfile(self.folder / argument):
+            return None
+        return self.folder / argument
+
+    def _from_anywhere(self, argument: str) -> str:
+        return str(self._named_file(argument) or argument)
+
+    def _fingerprint(self) -> str:
+        # An interpreter given by its absolute path is upgraded without changing the simulator.
+        named = [a for i, a in enumerate(self.arguments) if i or not Path(a).is_absolute() or self.folder in Path(a).parents]
+        files = [path.read_bytes() for path in map(self._named_file, named) if path is not None]
+        settings = repr((self.arguments, sorted(self.templates), self.output_file, self.output_column))
+        return digest([settings, *files, *self.templates.values()])
+
+
+def _end(pid: int) -> None:
+    """End a program's descendants, and the orphans left in its process group."""
+    kill_tree(pid)
+    if hasattr(os, "killpg"):
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(pid, signal.SIGKILL)

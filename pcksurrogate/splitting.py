@@ -1,0 +1,204 @@
+"""Grow a partition from the data: cut at kinks and jumps, where it helps, and where a box is costly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcksurrogate.domain import Array, Domain
+from pcksurrogate.element.correlation import KERNELS
+from pcksurrogate.element.kriging import Solution
+from pcksurrogate.element.model import Element, Fit, Samples, Settings, fit_element, solve_element
+from pcksurrogate.packed import Packed
+from pcksurrogate.partition import Box
+
+# The most points in an automatic element, neighbours aside; and in a trial fit of a larger box.
+ELEMENT_POINTS = 800
+TRIAL_POINTS = 400
+# The most points, neighbours included, unless the box itself holds more.
+TRAINING_POINTS = 1200
+# A cut must bring the leave-one-out error down to this share. Leave-one-out errors are noisy, so
+# a smaller gain is often none.
+SHARP_GAIN, SMOOTH_GAIN = 0.6, 0.4
+
+
+def fewest_points(dimension: int) -> int:
+    """Below this, an element borrows its nearest neighbours."""
+    return 2 * dimension + 4
+
+
+def training_rows(box: Box, unit: Array, overlap: float) -> Array:
+    """The rows that the element of `box` is fitted to."""
+    own = int(box.owns(unit).sum())
+    most = max(TRAINING_POINTS, own + own // 4)
+    return box.training_rows(unit, overlap, fewest_points(unit.shape[1]), most)
+
+
+@dataclass
+class Grown:
+    """A subtree, the rows and fit of each of its leaves, and its summed squared leave-one-out error."""
+
+    box: Box
+    fits: list[tuple[Array, Fit]]
+    error: float
+
+
+class Splitter:
+    """Finds the cuts for one set of samples."""
+
+    def __init__(self, samples: Samples, settings: Settings, overlap: float) -> None:
+        self.samples, self.settings, self.overlap = samples, settings, overlap
+        self.dimension = samples.unit.shape[1]
+        self.smallest_side = max(20, 6 * self.dimension)
+        spread = (samples.outputs - samples.outputs.mean(axis=0)) / samples.output_scale
+        self.negligible = 1e-10 * float(np.mean(np.sum(spread**2, axis=1)))
+
+    def cut_costly(self, box: Box) -> None:
+        """Cut `box` until no leaf holds too many points, guided by fits to subsets."""
+        own = np.flatnonzero(box.owns(self.samples.unit))
+        if len(own) <= ELEMENT_POINTS:
+            return
+        subset = np.sort(np.random.default_rng(self.settings.seed).choice(own, TRIAL_POINTS, replace=False))
+        fit, solution = solve_element(self.samples.take(subset), self.settings)
+        unit = self.samples.unit[own]
+        cut = self._sharp_cut(box, subset, own, solution)
+        if cut is not None:
+            upper = self.samples.unit[subset, cut[0]] >= cut[1]
+            sides = [subset[upper], subset[~upper]]
+            errors = (fit_element(self.samples.take(rows), self.settings).errors for rows in sides)
+            if min(map(len, sides)) < 3 or sum(map(self._total, errors)) > 0.3 * self._total(fit.errors):
+                cut = None
+        smooth = median_cut(unit, fit.element) if cut is None else None
+        if chosen := cut or smooth:
+            for child in box.cut(*chosen, sharp=cut is not None):
+                self.cut_costly(child)
+
+    def grow(self, box: Box) -> Grown:
+        """Fit `box`, and cut it further for as long as that lowers the leave-one-out error."""
+        return self._improve(*self._fit(box))
+
+    def _fit(self, box: Box) -> tuple[Grown, tuple[int, float] | None]:
+        """Fit one leaf, and name the place where it looks most like having a break."""
+        rows = training_rows(box, self.samples.unit, self.overlap)
+        fit, solution = solve_element(self.samples.take(rows, box), self.settings)
+        own = box.owns(self.samples.unit[rows])
+        leaf = Grown(box, [(rows, fit)], self._total(fit.errors[own]))
+        if own.sum() < 2 * self.smallest_side or leaf.error <= self.negligible * own.sum():
+            return leaf, None
+        return leaf, self._sharp_cut(box, rows, rows[own], solution)
+
+    def _improve(self, leaf: Grown, sharp_cut: tuple[int, float] | None) -> Grown:
+        if sharp_cut and (grown := self._try(leaf, sharp_cut, True)):
+            return grown
+        unit = self.samples.unit[leaf.box.owns(self.samples.unit)]
+        if len(unit) >= 5 * self.smallest_side and leaf.error > self.negligible * len(unit):
+            cut = median_cut(unit, leaf.fits[0][1].element)
+            if cut and (grown := self._try(leaf, cut, False)):
+                return grown
+        return leaf
+
+    def _try(self, leaf: Grown, cut: tuple[int, float], sharp: bool) -> Grown | None:
+        box = leaf.box.as_leaf()
+        first_fits = [self._fit(child) for child in box.cut(*cut, sharp=sharp)]
+        # One of several breaks may gain little alone, so a cut that does no harm is followed up.
+        if sum(side.error for side, _ in first_fits) > (1.5 if sharp else 0.8) * leaf.error:
+            return None
+        sides = [self._improve(*first) for first in first_fits]
+        error = sum(side.error for side in sides)
+        if error > (SHARP_GAIN if sharp else SMOOTH_GAIN) * leaf.error:
+            return None
+        box.children = tuple(side.box for side in sides)
+        return Grown(box, [fit for side in sides for fit in side.fits], error)
+
+    def _sharp_cut(self, box: Box, rows: Array, own: Array, solution: Solution) -> tuple[int, float] | None:
+        """Find the likeliest break among the fitted `rows`, then place it among the `own` rows."""
+        unit = self.samples.unit
+        inside = box.owns(unit[rows])
+        least = max(fewest_points(self.dimension), self.smallest_side // 2)
+        found = likeliest_break(solution, unit[rows], inside, least)
+        if found is None:
+            return None
+        axis, position = found
+        # Fit each side without the rows near the break, then see which side predicts those.
+        order = rows[np.argsort(unit[rows, axis], kind="stable")]
+        at = int(np.searchsorted(unit[order, axis], position))
+        margin = min(max(3, len(rows) // 40), min(at, len(rows) - at) // 3)
+        below, above = order[: at - margin], order[at + margin :]
+        sides = [self._alone(fit_element(self.samples.take(side), self.settings)) for side in (below, above)]
+        start, end = max(unit[below[-1], axis], box.low[axis]), min(unit[above[0], axis], box.high[axis])
+        between = own[(unit[own, axis] >= start) & (unit[own, axis] <= end)]
+        return self._place(axis, between, sides) or found
+
+    def _place(self, axis: int, rows: Array, sides: list[Packed]) -> tuple[int, float] | None:
+        rows = rows[np.argsort(self.samples.unit[rows, axis], kind="stable")]
+        near = self.samples.take(rows)
+        positions = near.unit[:, axis]
+        gaps = np.flatnonzero(np.diff(positions) > 1e-12)
+        if not len(gaps):
+            return None
+        lower, upper = (np.sum((self._at(s, near.unit) - near.outputs / near.output_scale) ** 2, 1) for s in sides)
+        gap = gaps[np.argmin(np.cumsum(lower - upper)[gaps])]
+        ends = positions[gap : gap + 2]
+        # At a kink the two sides cross inside the gap. At a jump they do not, and its middle is best.
+        first, last = (
+            self._at(sides[0], probes) - self._at(sides[1], probes)
+            for probes in (np.where(np.arange(self.dimension) == axis, end, near.unit) for end in ends)
+        )
+        crossing = np.sum(first * (first - last)) / max(np.sum((first - last) ** 2), 1e-300)
+        share = np.clip(crossing, 0.01, 0.99) if -1 < crossing < 2 else 0.5
+        return axis, float(ends[0] + share * (ends[1] - ends[0]))
+
+    def _alone(self, fit: Fit) -> Packed:
+        cube = Domain.from_bounds([(0, 1)] * self.dimension)
+        return Packed(cube, Box.cube(self.dimension), [fit.element], KERNELS.index(self.settings.kernel), 0.0)
+
+    def _at(self, side: Packed, unit: Array) -> Array:
+        return side.evaluate(np.ascontiguousarray(unit))[0][:, 0, 0] / self.samples.output_scale
+
+    def _total(self, errors: Array) -> float:
+        return float(np.sum((errors / self.samples.output_scale) ** 2))
+
+
+def median_cut(unit: Array, element: Element) -> tuple[int, float] | None:
+    """Halve the points along the axis on which they span the most length scales."""
+    lower, upper = np.quantile(unit, [0.1, 0.9], axis=0)
+    lengths = element.half_width * np.minimum(element.length_scales, 20)
+    for axis in np.argsort(-(upper - lower) / lengths, kind="stable"):
+        values = np.sort(unit[:, axis])
+        gaps = np.flatnonzero((np.diff(values) > 1e-12) & (values[:-1] >= 0) & (values[1:] <= 1))
+        if len(gaps):
+            gap = gaps[np.argmin(np.abs(gaps + 1 - len(values) / 2))]
+            return int(axis), float(values[gap : gap + 2].mean())
+    return None
+
+
+def likeliest_break(solution: Solution, unit: Array, inside: Array, least: int) -> tuple[int, float] | None:
+    """The axis and position where a break best explains the Kriging residuals, if any clearly does.
+
+    This is a score test for adding, on one side of the cut, a linear function to the trend: that
+    covers jumps and kinks. Cumulative sums give it for every position at the price of one.
+    """
+    size, dimension = unit.shape
+    weights = solution.weights
+    total = float(np.sum(weights * solution.problem.scores))
+    precision = solution.precision_root.T @ solution.precision_root
+    features = np.column_stack([np.ones(size), solution.problem.points])
+    best_gain, best = 0.0, None
+    for axis in range(dimension):
+        order = np.argsort(unit[:, axis], kind="stable")
+        values, counts = unit[order, axis], np.cumsum(inside[order])[:-1]
+        gaps = np.flatnonzero((np.diff(values) > 1e-12) & (counts >= least) & (inside.sum() - counts >= least))
+        if not len(gaps):
+            continue
+        ordered, block = features[order], precision[np.ix_(order, order)]
+        earlier = np.tril(block, -1) @ ordered + 0.5 * np.diag(block)[:, None] * ordered
+        half = np.cumsum(ordered[:, :, None] * earlier[:, None, :], axis=0)[gaps]
+        information = half + half.transpose(0, 2, 1)
+        score = np.cumsum(ordered[:, :, None] * weights[order, None, :8], axis=0)[gaps]
+        gains = np.sum(score * (np.linalg.pinv(information, rtol=1e-12, hermitian=True) @ score), axis=(1, 2))
+        if gains.max() > best_gain:
+            gap = gaps[gains.argmax()]
+            best_gain, best = float(gains.max()), (axis, float(values[gap : gap + 2].mean()))
+    # Without a break, size * gain / total is about chi-squared on d + 1 degrees of freedom.
+    return best if size * best_gain > (16 + 2 * dimension) * total > 0 else None
