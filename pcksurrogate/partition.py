@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,6 +64,10 @@ class Box:
     def as_leaf(self) -> Box:
         """A copy without children."""
         return Box(self.low.copy(), self.high.copy(), self.reach_low.copy(), self.reach_high.copy())
+
+    def copy(self) -> Box:
+        """A copy of the whole subtree."""
+        return replace(self, children=tuple(child.copy() for child in self.children))
 
     def walk(self) -> Iterator[Box]:
         """This box and all below it, parents first."""

@@ -1,0 +1,1 @@
+"""Delayed-rejection adaptive Metropolis: the chain, and the PyMC step around it."""

@@ -1,0 +1,109 @@
+"""The standard calibration model: uniform priors and Gaussian errors around a surrogate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc.distributions import transforms
+
+from pcksurrogate.base import Surrogate
+from pcksurrogate.domain import Domain
+from pcksurrogate.errors import InputError
+from pymc_ext.observations import Observations
+from pymc_ext.op import SurrogateOp
+
+NOISE, DATA, OBSERVATION = "sigma", "y", "observation"
+
+
+def calibration_model(
+    surrogate: Surrogate, observed: ArrayLike, sigma: ArrayLike | None = None, *, surrogate_variance: bool = True
+) -> pm.Model:
+    """Build a PyMC model with uniform priors on the surrogate's bounds and a Gaussian likelihood.
+
+    Parameters
+    ----------
+    surrogate : MultiElementPCK or SparsePCE
+    observed : array
+        One value for each of the surrogate's outputs, or any number of repeats for a scalar
+        surrogate. NaN marks a gap, which is left out.
+    sigma : float or array, optional
+        The errors' standard deviation, or one for each observation. By default one is inferred,
+        as ``sigma``, with a log-uniform prior from a millionth of the data's range to ten times
+        their largest magnitude.
+    surrogate_variance : bool
+        Add the surrogate's own variance to the errors'. This suppresses false modes where the
+        surrogate is unsure. False is the paper's likelihood, and is faster.
+
+    Returns
+    -------
+    pymc.Model
+        One variable for each input, uniform in the logarithm where it is marked "log", and the
+        observed variable ``y`` along ``observation``.
+    """
+    op = SurrogateOp(surrogate)
+    with pm.Model() as model:
+        standard_model(op, op.packed.domain, Observations.read(observed, sigma), surrogate_variance)
+    return model
+
+
+def standard_model(op: SurrogateOp, domain: Domain, data: Observations, surrogate_variance: bool = True) -> None:
+    """Add the priors and the likelihood to the model in context."""
+    require_usable_names(domain, data)
+    outputs, present = op.packed.outputs, data.present
+    if outputs not in (1, len(data.values)):
+        raise InputError(f"observed has {len(data.values)} values, but the surrogate has {outputs} outputs.")
+    x = uniform_priors(domain)
+    mean, variance = op.mean_and_variance(x) if surrogate_variance else (op(x), pt.zeros(outputs))
+    if outputs > len(present):
+        mean, variance = mean[present], variance[present]
+    # Shared rather than constant, so that new data reuse the compiled model.
+    sigma = log_uniform(NOISE, *data.sigma_bounds()) if data.sigma is None else _data(data.sigma[present])
+    pm.modelcontext(None).add_coord(OBSERVATION, present)
+    name = DATA if DATA not in domain.names else f"{DATA}_observed"
+    observed = _data(data.values[present])
+    pm.Normal(name, mean, pt.sqrt(sigma**2 + variance), observed=observed, dims=OBSERVATION)
+
+
+def uniform_priors(domain: Domain) -> Any:
+    """Add one variable for each input, and return them stacked."""
+    variables = []
+    for name, low, high, log in zip(domain.names, domain.low, domain.high, domain.log, strict=True):
+        if low == high:
+            variables.append(pm.Deterministic(name, pt.as_tensor(low, dtype="float64")))
+        else:
+            variables.append(log_uniform(name, low, high) if log else pm.Uniform(name, _data(low), _data(high)))
+    return pt.stack(variables)
+
+
+def log_uniform(name: str, low: float, high: float) -> Any:
+    """A variable uniform in its logarithm, which samplers see on that scale too."""
+    transform = transforms.Chain([transforms.log, transforms.Interval(bounds_fn=_log_bounds)])
+    limits = _data(np.log(low)), _data(np.log(high))
+    return pm.CustomDist(name, *limits, dist=_exp_uniform, default_transform=transform, class_name="LogUniform")
+
+
+def require_usable_names(domain: Domain, data: Observations) -> None:
+    """Refuse parameter names that PyMC, ArviZ or netCDF keep for themselves."""
+    for name in domain.names:
+        if name == NOISE and data.sigma is None:
+            raise InputError(f"{NOISE!r} is the name of the inferred noise. Rename that parameter, or give sigma.")
+        if name in ("chain", "draw", OBSERVATION, "") or "/" in name or "::" in name or name.endswith("__"):
+            raise InputError(f"{name!r} cannot be a variable's name in PyMC and ArviZ. Rename that parameter.")
+
+
+def _data(values: Any) -> Any:
+    values = np.array(values, dtype=float)
+    return pytensor.shared(values, shape=values.shape)
+
+
+def _exp_uniform(low: Any, high: Any, size: Any) -> Any:
+    return pt.exp(pm.Uniform.dist(low, high, size=size))
+
+
+def _log_bounds(*inputs: Any) -> tuple[Any, Any]:
+    return inputs[1], inputs[2]
