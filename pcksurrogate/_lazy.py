@@ -9,12 +9,16 @@ from types import ModuleType
 from typing import Any
 
 
-def lazy_names(package: str, homes: dict[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """Return a package's ``__getattr__`` and ``__dir__``; `homes` maps each name to its module."""
+def lazy_names(package: str, homes: dict[str, str], first: str | None = None) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """Return a package's ``__getattr__`` and ``__dir__``; `homes` maps each name to its module.
+
+    The module `first` is imported before any of them.
+    """
 
     def get(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        import_module(first or package)
         module = import_module(f"{package}.{homes[name]}")
         value = module if homes[name] == name else getattr(module, name)
         setattr(sys.modules[package], name, value)

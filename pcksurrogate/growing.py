@@ -22,14 +22,14 @@ class GrowingSurrogate:
         self.most_own = int(P("OWN",1)*min(40 + 15 * domain.dimension, 250))
         self._fits: dict[Box, tuple[Array, Fit]] = {}
 
-    def update(self, X: Array, outputs: Array, scale: Array, noise_shape: Array | None) -> MultiElementPCK:
+    def update(self, X: Array, y: Array, scale: Array, noise_shape: Array | None) -> MultiElementPCK:
         """Return a new fitted surrogate for these rows. See `Samples` for `scale` and `noise_shape`."""
-        samples = Samples(self.domain.to_unit(X), outputs, scale, noise_shape)
+        samples = Samples(self.domain.to_unit(X), y.reshape(len(y), -1), scale, noise_shape)
         with one_blas_thread():
             for leaf in self.tree.leaves():
                 self._refresh(leaf, samples)
         surrogate = MultiElementPCK(**self.template.get_params())
-        surrogate._assemble(self.domain, self.tree.copy(), [self._fits[leaf] for leaf in self.tree.leaves()], X, outputs)
+        surrogate._assemble(self.domain, self.tree.copy(), [self._fits[leaf] for leaf in self.tree.leaves()], X, y)
         return surrogate
 
     def forget_fits(self) -> None:

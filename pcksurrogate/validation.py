@@ -59,12 +59,14 @@ def require_few_inputs(domain: Domain) -> None:
         )
 
 
+def require_few_outputs(count: int) -> None:
+    if count > MAX_OUTPUTS:
+        raise InputError(f"There are {count} outputs, and the limit is {MAX_OUTPUTS}. Keep only those you compare.")
+
+
 def without_repeats(X: Array, outputs: Array) -> tuple[Array, Array, bool]:
     """Drop exact repeats of a row, and say whether some point still has two different outputs."""
-    if outputs.shape[1] > MAX_OUTPUTS:
-        raise InputError(
-            f"There are {outputs.shape[1]} outputs, and the limit is {MAX_OUTPUTS}. Keep only those you compare."
-        )
+    require_few_outputs(outputs.shape[1])
     if len(np.unique(X, axis=0)) == len(X):
         return X, outputs, False
     rows = np.sort(np.unique(np.hstack([X, outputs]), axis=0, return_index=True)[1])

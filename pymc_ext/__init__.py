@@ -1,5 +1,6 @@
 """Calibrate slow simulators in PyMC, and check the posterior against the simulator."""
 
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -48,8 +49,16 @@ __getattr__, __dir__ = lazy_names(
         "plot_hdr": "diagnostics.plots",
         "tds": "tds",
     },
+    first="pymc",
 )
+
+
+def _register_step(_pymc: object) -> None:
+    # When one of our own modules is what imports PyMC, that module is not ready for the step yet.
+    with suppress(ImportError):
+        import_module("pymc_ext.dram.step")
+
 
 # Importing the step registers it with PyMC. That waits until PyMC is loaded, because the `pck`
 # command must answer --help without it.
-after_import("pymc", lambda _pymc: import_module("pymc_ext.dram.step"))
+after_import("pymc", _register_step)

@@ -44,6 +44,14 @@ class ChainSetUp:
         set_rng = _set_up
 
 
+def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    """Prepare a step for a new chain, as `pm.sample` does."""
+    step.setup_chain(rng, tune, draws) if NEW_PYMC else step.set_rng(rng)
+    step.tune = True
+    if hasattr(step, "reset_tuning"):
+        step.reset_tuning()
+
+
 def to_tree(idata: Any) -> xr.DataTree:
     """A sampler's result as a DataTree with one child for each group."""
     if isinstance(idata, xr.DataTree):

@@ -15,6 +15,7 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
 from pcksurrogate.domain import Array
 
@@ -93,7 +94,14 @@ class VectorFunction:
         """The callable, its Numba type, and the loops compiled for it."""
         if not self.native:
             return lambda *inputs: (self._function(*inputs),), None, {}
-        jitted = self._function.vm.jit_fn
+        # PyTensor's function takes *args, which a function pointer cannot, so the arguments are named.
+        inner = self._function.vm.jit_fn
+        names = ", ".join(f"a{i}" for i in range(1 + len(self._types)))
+        key = CACHED_SRC_FUNCTIONS.get(inner.py_func)
+        source = f"def entry({names}): return inner({names})"
+        scope = {"inner": inner, "__name__": __name__}
+        entry = compile_numba_function_src(source, "entry", scope, cache_key=key and f"{key}_entry")
+        jitted = numba.njit(entry, cache=key is not None)
         jitted.compile((VECTOR, *self._types))
         return jitted, numba.types.FunctionType(jitted.nopython_signatures[0]), {}
 

@@ -84,7 +84,9 @@ def log_uniform(name: str, low: float, high: float) -> Any:
     """A variable uniform in its logarithm, which samplers see on that scale too."""
     transform = transforms.Chain([transforms.log, transforms.Interval(bounds_fn=_log_bounds)])
     limits = _data(np.log(low)), _data(np.log(high))
-    return pm.CustomDist(name, *limits, dist=_exp_uniform, default_transform=transform, class_name="LogUniform")
+    # With its own logp it is not inlined, so the transform always finds the limits among its inputs.
+    parts = {"dist": _exp_uniform, "logp": _log_uniform_density, "support_point": _geometric_middle}
+    return pm.CustomDist(name, *limits, **parts, default_transform=transform, class_name="LogUniform")
 
 
 def require_usable_names(domain: Domain, data: Observations) -> None:
@@ -103,6 +105,15 @@ def _data(values: Any) -> Any:
 
 def _exp_uniform(low: Any, high: Any, size: Any) -> Any:
     return pt.exp(pm.Uniform.dist(low, high, size=size))
+
+
+def _log_uniform_density(value: Any, low: Any, high: Any) -> Any:
+    inside = (value >= pt.exp(low)) & (value <= pt.exp(high))
+    return pt.switch(inside, -pt.log(value) - pt.log(high - low), -np.inf)
+
+
+def _geometric_middle(variable: Any, _size: Any, low: Any, high: Any) -> Any:
+    return pt.full_like(variable, pt.exp((low + high) / 2))
 
 
 def _log_bounds(*inputs: Any) -> tuple[Any, Any]:

@@ -150,7 +150,8 @@ def surrogate(x, {", ".join(arrays)}):
     evaluate({", ".join(contiguous)}, points, out)
     return {", ".join(results)}
 """
-    function = compile_numba_function_src(source, "surrogate", {"np": np, "evaluate": evaluation.evaluate})
+    scope = {"np": np, "evaluate": evaluation.evaluate, "__name__": __name__}
+    function = compile_numba_function_src(source, "surrogate", scope)
     return numba_njit(function), hashlib.sha256((source + _KERNEL_SOURCE).encode()).hexdigest()
 
 

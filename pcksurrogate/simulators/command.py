@@ -162,7 +162,7 @@ class Command:
         path = place / (self.output_file or "stdout.txt")
         if not path.is_file():
             raise RunFailed(f"the program did not write {self.output_file}")
-        outputs = read_numbers(path) if self.output_column is None else read_table(path).column(self.output_column)
+        outputs = read_numbers(path) if self.output_column is None else read_table(path, self.output_column).column(self.output_column)
         if not np.isfinite(outputs).all():
             raise RunFailed(f"gave NaN or infinity in {np.sum(~np.isfinite(outputs))} of {len(outputs)} outputs")
         return outputs

@@ -8,8 +8,8 @@ import threading
 import time
 from concurrent.futures import BrokenExecutor
 
+import cloudpickle
 import psutil
-from joblib.externals import cloudpickle
 from joblib.externals.loky import ProcessPoolExecutor
 from numpy.typing import NDArray
 

@@ -1,0 +1,1 @@
+"""One reader for tables and printed numbers, as people and programs really save them."""

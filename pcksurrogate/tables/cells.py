@@ -1,0 +1,43 @@
+"""Read one cell: a number in any common spelling, a gap, or text."""
+
+import re
+from functools import lru_cache
+
+GAPS = frozenset(("", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?"))
+_TIDY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": ""})
+# Fortran writes D for E, and drops the letter before an exponent of three digits.
+_EXPONENT = r"(?:[eEdD](?P<exponent>[+-]?\d+)|(?<=\d{3})(?P<bare>[+-]\d{3}))?"
+_PATTERNS = {
+    decimal: re.compile(
+        rf"(?P<sign>[+-]?)(?=[{decimal}]?\d)(?P<whole>\d*|[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+)"
+        rf"(?:[{decimal}](?P<part>\d*))?{_EXPONENT}",
+        re.ASCII,
+    )
+    for decimal, grouping in ((".", ","), (",", "."))
+}
+
+
+def is_gap(cell: str) -> bool:
+    return cell.lower() in GAPS
+
+
+def is_number(cell: str) -> bool:
+    return readings(cell) != (None, None)
+
+
+@lru_cache(maxsize=1 << 16)
+def readings(cell: str) -> tuple[float | None, float | None]:
+    """The cell's value with a decimal point, and with a decimal comma; None where it has none."""
+    cell = cell.translate(_TIDY).strip().removeprefix("'")
+    if cell.startswith('="') and cell.endswith('"'):
+        cell = cell[2:-1]
+    return _value(_PATTERNS["."].fullmatch(cell)), _value(_PATTERNS[","].fullmatch(cell))
+
+
+def _value(match: re.Match[str] | None) -> float | None:
+    if match is None or (match["bare"] and match["part"] is None):
+        return None
+    whole, exponent = re.sub(r"\D", "", match["whole"]), match["exponent"] or match["bare"]
+    if exponent and whole != match["whole"]:
+        return None  # Nobody groups thousands before an exponent.
+    return float(f"{match['sign']}{whole or 0}.{match['part'] or 0}e{exponent or 0}")

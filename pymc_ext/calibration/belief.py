@@ -1,0 +1,83 @@
+"""What the runs so far say about the posterior, and how unsure that is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcksurrogate.domain import Array
+from pcksurrogate.estimator import MultiElementPCK
+from pymc_ext.calibration.target import Target
+from pcksurrogate.growing import P
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """How generously to read the surrogate.
+
+    Let Δ be the predicted shortfall of the log-likelihood from the best run's, and S² the
+    surrogate's variance summed over the outputs, in units of their noise. A surrogate errs along
+    whole curves, in about as many directions as it has inputs. Averaging the likelihood over such
+    errors widens it: Δ becomes Δ/W + (k/2) log(W/T), with W = T + `doubt` S², T the `temperature`
+    and k = `thrift` times the number of inputs. A thrift of 1 keeps each region's expected mass,
+    and less favours unknown regions.
+    """
+
+    temperature: float = 1.0
+    doubt: float = 0.5
+    thrift: float = 1.0
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A surrogate, the best run's outputs and their noise scale, and where the simulator works.
+
+    `working` is positive where runs succeed, and None while none has failed.
+    """
+
+    target: Target
+    surrogate: MultiElementPCK
+    working: MultiElementPCK | None
+    best: Array
+    scale: Array
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """The (n, m) mean and variance."""
+        out = self.surrogate._packed.evaluate(x, variance=True)[0]
+        return out[:, 0, 0], out[:, 1, 0]
+
+    def margin(self, x: Array) -> Array:
+        """About 1 where runs succeed, and about -1 where they fail."""
+        return np.ones(len(x)) if self.working is None else self.working._packed.evaluate(x)[0][:, 0, 0, 0]
+
+    def unsureness(self, z: Array) -> Array:
+        """S, which is about the error to expect in the log-likelihood near the posterior."""
+        return np.sqrt(self.predict(self.target.inputs(z))[1] @ self.scale**-2)
+
+    def terms(self, z: Array) -> Array:
+        """The (2, n) log prior and log-likelihood of the model as it will be sampled and returned."""
+        x = self.target.inputs(z)
+        terms = self.target.terms(z, *self.predict(x))
+        terms[1, ~(self.target.inside(x) & (self.margin(x) > 0))] = -np.inf
+        return terms
+
+    def log_density(self, z: Array) -> Array:
+        return self.terms(z).sum(axis=0)
+
+    def hopeful(self, z: Array, outlook: Outlook) -> Array:
+        """The (2, n) log-densities of the prior, and of the posterior under `outlook`."""
+        x = self.target.inputs(z)
+        mean, variance = self.predict(x)
+        prior, at_best = self.target.terms(z, self.best)
+        prior[~self.target.inside(x)] = -np.inf
+        width = outlook.temperature + outlook.doubt * (variance @ self.scale**-2)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shortfall = at_best - self.target.terms(z, mean)[1]
+            # A prediction outside the likelihood's support is judged by its distance instead.
+            distance = 0.5 * ((mean - self.best) ** 2) @ self.scale**-2
+            shortfall = np.where(np.isfinite(shortfall), shortfall, distance)
+            penalty = 0.5 * outlook.thrift * self.target.domain.dimension * np.log(width / outlook.temperature)
+            chance = np.log(np.clip(1 + 2 * self.margin(x), 0, 1))
+            posterior = prior + at_best - shortfall / width - penalty + chance
+        return np.array([prior, np.where(posterior < np.inf, posterior, -np.inf)])

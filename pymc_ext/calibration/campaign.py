@@ -1,0 +1,227 @@
+"""Spend a budget of runs: a first design, rounds until the surrogate seems good enough, then the check."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from pcksurrogate.design import mipt
+from pcksurrogate.domain import Array, Domain
+from pcksurrogate.errors import InputError, SimulatorError
+from pcksurrogate.estimator import MultiElementPCK
+from pcksurrogate.expansion import SparsePCE
+from pcksurrogate.growing import P
+from pcksurrogate.simulators.records import describe_failures
+from pcksurrogate.simulators.runner import Runner
+from pymc_ext.calibration.belief import Belief, Outlook
+from pymc_ext.calibration.check import MOST_HIDDEN_MASS, Check, Trial, judge, sampler_doubts
+from pymc_ext.calibration.rounds import Rounds
+from pymc_ext.calibration.sampling import Sampled, sample_posterior
+from pymc_ext.calibration.smc import Cloud, NoMass
+from pymc_ext.calibration.target import Builder, Target, build_model, surrogate_input
+from pymc_ext.op import SurrogateOp
+
+# Each round adds this share of the runs so far.
+GROWTH = P("GROW", 0.1)
+# The check is tried once the expected error of the log-likelihood is this small.
+READY = P("READY", 0.15)
+LIKELY = Outlook(1.0, P("DOUBT", 0.5), 1.0)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A sampled and checked posterior."""
+
+    belief: Belief
+    model: pm.Model
+    sampled: Sampled
+    trial: Trial
+    check: Check
+
+
+class Campaign:
+    """One call of `calibrate`. Given the same runs it asks for the same points, which is how it resumes."""
+
+    def __init__(
+        self, runner: Runner, builder: Builder, sampler: str, draws: int, exact: int, rng: np.random.Generator
+    ) -> None:
+        self.runner, self.domain, self.builder, self.rng = runner, runner.domain, builder, rng
+        self.sampler, self.draws, self.exact = sampler, draws, exact
+        self.stage = "first design"
+        self.on_stage: Callable[[], None] = lambda: None
+        self.rounds: Rounds
+        # Observed errors of the log-likelihood over those that the surrogate expected, in recent rounds.
+        self._surprises: list[Array] = []
+
+    def run(self) -> Outcome:
+        self._first_design()
+        ready, number = READY, 0
+        while True:
+            number += 1
+            self._enter(f"round {number}")
+            self.rounds.fit(*self.runner.table())
+            near = self.rounds.revisit(Outlook(P("NEAR", 1.5), LIKELY.doubt, 1.0))
+            count = min(self._batch(), self.runner.left - self._reserve())
+            expected = self._expected_error(near)
+            if P("V", 0):
+                print(number, len(self.runner.runs), f"T {self.rounds.temperature:.3g} exp {expected:.3g} surprise {self._surprise():.2g}", self.rounds.belief.surrogate.n_elements_, flush=True)
+            if count > 0 and not (expected < ready and self.runner.left >= 2 * self._reserve() - self.exact):
+                far = self.rounds.search(Outlook(self.rounds.temperature, P("FDOUBT", 0.5), P("THRIFT", 0.5))) if number % 2 else None
+                if self._add_runs([near] if far is None else [far, near], count):
+                    continue
+                count = 0
+            far = self.rounds.search(LIKELY)
+            hidden = max(self._hidden_mass(cloud) for cloud in (far, self.rounds.revisit(LIKELY)))
+            if P("V", 0):
+                print("hidden", hidden)
+            if count > 0 and hidden > MOST_HIDDEN_MASS / 2 and self._add_runs([far], count):
+                continue
+            outcome = self._sample_and_check(hidden)
+            if P("V", 0):
+                print(outcome.check)
+            # More runs cannot help a sampler that the user chose and that does not mix.
+            hopeless = outcome.check.reason == " ".join(sampler_doubts(outcome.sampled)) and ready < READY
+            if outcome.check.trusted or hopeless or count <= 0 or self.runner.left < self._reserve():
+                return outcome
+            ready = min(ready, expected) / 2
+
+    def _first_design(self) -> None:
+        runner, dimension = self.runner, self.domain.dimension
+        # The model is built as soon as the number of outputs is known, so that its faults show early.
+        while runner.outputs is None and runner.left:
+            runner.run(mipt(self.domain.as_dict(), runner.workers, existing=runner.table()[0], random_state=self.rng))
+        if runner.outputs is None:
+            raise self._too_few_runs()
+        scalar = all(np.ndim(run.output) == 0 for run in runner.runs if not run.failed) and runner.outputs == 1
+        stand_in = _stand_in(self.domain, runner.outputs, scalar)
+        target = Target(build_model(self.builder, SurrogateOp(stand_in)), self.domain, runner.outputs)
+        self.rounds = Rounds(target, scalar, self.rng)
+        available = runner.left - self._reserve()
+        wanted = int(np.clip((runner.budget - self.exact) // 7, 2 * dimension + 6, 40 * dimension))
+        self._enter("first design")
+        runner.run(self.rounds.spread(max(min(self._filling_workers(wanted), available), 0), runner.table()[0]))
+        while (working := np.sum(~runner.table()[2])) < dimension + 3 and runner.left:
+            if working >= 3 and runner.left <= self._reserve():
+                break
+            before = runner.left
+            runner.run(self.rounds.spread(min(self._filling_workers(4), runner.left), runner.table()[0], thin=False))
+            if runner.left == before:
+                break
+        if np.sum(~runner.table()[2]) < 3:
+            raise self._too_few_runs()
+
+    def _too_few_runs(self) -> Exception:
+        if failures := describe_failures(self.runner.runs, self.domain.names):
+            return SimulatorError(f"Too few runs succeeded. {failures}")
+        return InputError("Too few of the earlier runs lie within the bounds, and none is left to make. Raise runs.")
+
+    def _reserve(self) -> int:
+        """The runs kept back for a check."""
+        budget, used = self.runner.budget, len(self.runner.runs)
+        if self.exact:
+            return self.exact
+        if budget < 33 + 2 * self.domain.dimension:
+            return budget // 3
+        return int(np.clip(used // 9, 25, 100))
+
+    def _batch(self) -> int:
+        return self._filling_workers(max(self.domain.dimension + 1, int(GROWTH * len(self.runner.runs))))
+
+    def _filling_workers(self, count: int) -> int:
+        """Round up to keep all workers busy, and to a multiple of 4 so that 1, 2 and 4 workers agree."""
+        unit = 4 if 4 % self.runner.workers == 0 else self.runner.workers
+        return -(-count // unit) * unit
+
+    def _add_runs(self, clouds: list[Cloud], count: int) -> bool:
+        """Run at particles of these clouds, note how well they were predicted, and say if any was new."""
+        rounds, before = self.rounds, len(self.runner.runs)
+        z = rounds.prior[:0]
+        for cloud, share in zip(clouds, (2 / 3, 1) if len(clouds) > 1 else (1,), strict=True):
+            known = np.vstack([self.runner.table()[0], rounds.points(z)])
+            z = np.vstack([z, cloud.points[rounds.choose(cloud.points, round(share * count) - len(z), known)]])
+        trial = self._try(z)
+        # Only where the fit is close does S stand for the error of the log-likelihood.
+        close = trial.worked & (trial.simulator > rounds.belief.terms(clouds[-1].points)[1].max() - 10 - self.domain.dimension)
+        ratios = np.abs(trial.simulator - trial.surrogate)[close] / (rounds.belief.unsureness(trial.z)[close] + 1e-6)
+        self._surprises = [*self._surprises[-2:], ratios[np.isfinite(ratios)]]
+        return len(self.runner.runs) > before
+
+    def _try(self, z: Array) -> Trial:
+        """Run the simulator at these particles, as far as the budget goes."""
+        belief, x = self.rounds.belief, self.rounds.points(z)
+        runs = {run.x.tobytes(): run for run in self.runner.run(x)}
+        made = [i for i, row in enumerate(x) if row.tobytes() in runs]
+        z, simulator = z[made], np.full(len(made), np.nan)
+        for i, run in enumerate(runs[row.tobytes()] for row in x[made]):
+            if not run.failed and run.output is not None:
+                simulator[i] = belief.target.terms(z[i], run.output.ravel())[1, 0]
+        return Trial(z, belief.terms(z)[1], simulator)
+
+    def _surprise(self) -> float:
+        ratios = np.concatenate([np.empty(0), *self._surprises])
+        return float(np.clip(np.median(ratios) / 0.674, 0.3, 10)) if len(ratios) >= 6 else 1.5
+
+    def _expected_error(self, cloud: Cloud) -> float:
+        """The sd of the log-likelihood's error over the posterior, as far as the surrogate can tell."""
+        belief = self.rounds.belief
+        log_weights = belief.hopeful(cloud.points, LIKELY)[1] - cloud.log_density
+        weights = np.exp(log_weights - log_weights.max())
+        unsure = np.minimum(self._surprise() * belief.unsureness(cloud.points), 1.5)
+        unsure += 0.7 * (np.abs(belief.margin(belief.target.inputs(cloud.points))) < 0.3)
+        return float(np.sqrt(np.average(unsure**2, weights=weights)))
+
+    def _hidden_mass(self, cloud: Cloud) -> float:
+        """The share of the hopeful posterior that the plain one lacks."""
+        belief = self.rounds.belief
+        plain = belief.hopeful(cloud.points, Outlook(1.0, 0.0))[1]
+        working = belief.margin(belief.target.inputs(cloud.points)) > 0
+        return float(1 - np.mean(working * np.exp(np.minimum(plain - cloud.log_density, 0))))
+
+    def _sample_and_check(self, hidden: float) -> Outcome:
+        self._enter("sampling")
+        belief = self.rounds.belief
+        model = _full_model(self.builder, belief)
+        try:
+            sampled = sample_posterior(belief, model, self.rounds.known(), self.sampler, self.draws, self.rng)
+        except NoMass:
+            raise SimulatorError(
+                "The posterior is zero wherever the simulator seems to work. Raise runs, or narrow the bounds. "
+                + describe_failures(self.runner.runs, self.domain.names)
+            ) from None
+        self._enter("check")
+        count = self.exact or self._filling_workers(self._reserve())
+        pooled = sampled.draws.pooled
+        # Evenly spaced draws are the nearest to independent. The surrogate must have seen none.
+        count = min(count, self.runner.left, len(pooled))
+        picked = pooled[((np.arange(count) + self.rng.random()) * len(pooled) / max(count, 1)).astype(int)]
+        seen = {run.x.tobytes() for run in self.runner.runs}
+        trial = self._try(picked[[row.tobytes() not in seen for row in self.rounds.points(picked)]])
+        return Outcome(belief, model, sampled, trial, judge(trial, sampled, hidden, bool(self.exact)))
+
+    def _enter(self, stage: str) -> None:
+        self.stage = stage
+        self.on_stage()
+
+
+def _stand_in(domain: Domain, outputs: int, scalar: bool) -> SparsePCE:
+    """A surrogate of the right shape, around which the model can be built before there are runs."""
+    X = mipt(domain.as_dict(), 4, random_state=0, candidates=100)
+    return SparsePCE(domain.as_dict(), degrees=(0, 0)).fit(X, np.ones(4 if scalar else (4, outputs)))
+
+
+def _full_model(builder: Builder, belief: Belief) -> pm.Model:
+    """The model around the present surrogate, with no mass beyond the bounds or where runs fail."""
+    model, domain = build_model(builder, SurrogateOp(belief.surrogate)), belief.target.domain
+    x, _ = surrogate_input([*model.observed_RVs, *model.potentials])
+    slack = domain.slack()
+    low, high = (pytensor.shared(limit) for limit in (domain.low - slack[0], domain.high + slack[1]))
+    allowed = pt.all((x >= low) & (x <= high))
+    if isinstance(belief.working, MultiElementPCK):
+        allowed &= SurrogateOp(belief.working)(x) > 0
+    pm.Potential("simulator_works", pt.switch(allowed, 0.0, -np.inf), model=model)
+    return model

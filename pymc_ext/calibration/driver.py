@@ -1,0 +1,224 @@
+"""`calibrate`: simulator and data in, checked posterior out."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcksurrogate.domain import Bounds, Domain
+from pcksurrogate.errors import InputError, warn, whole_number
+from pcksurrogate.files import PathLike
+from pcksurrogate.parallel import one_blas_thread
+from pcksurrogate.progress import progress_bar
+from pcksurrogate.simulators.call import Simulator
+from pcksurrogate.simulators.identity import digest, identify
+from pcksurrogate.simulators.records import describe_failures, from_user, to_dataset
+from pcksurrogate.simulators.runner import Runner, keeping_runs
+from pcksurrogate.validation import require_few_inputs, require_few_outputs
+from pymc_ext.calibration import cautions
+from pymc_ext.calibration.campaign import Campaign, Outcome
+from pymc_ext.calibration.check import LEAST_CORRECTED_SIZE
+from pymc_ext.calibration.inference_data import to_inference_data
+from pymc_ext.calibration.result import Result
+from pymc_ext.calibration.sampling import CHAINS, SAMPLERS, Draws
+from pymc_ext.calibration.smc import resample
+from pymc_ext.calibration.target import Builder
+from pymc_ext.errors import CalibrationWarning
+from pymc_ext.model import require_usable_names, standard_model
+from pymc_ext.observations import Observations
+
+FEWEST_RUNS = 5
+
+
+def calibrate(
+    simulator: Simulator,
+    bounds: Bounds,
+    observed: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    runs: int = 1000,
+    sampler: str = "auto",
+    random_seed: Any = None,
+    *,
+    model: Builder | None = None,
+    previous: Any = None,
+    exact: int = 0,
+    draws: int = 1000,
+    log_likelihood: bool = False,
+    posterior_predictive: bool = False,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    timeout: float | None = None,
+    store: PathLike | None = None,
+    progress: bool = True,
+) -> Result:
+    """Find the posterior of a simulator's parameters with few runs, and check it on the simulator.
+
+    Rounds of runs close in on the posterior. They stop as soon as the check passes. A result that
+    is not trusted comes with a warning that says why.
+
+    Parameters
+    ----------
+    simulator : callable
+        Maps a 1-D array, in the order of the bounds, to one value for each observation. A run that
+        raises or returns NaN is recorded as failed, and regions of such runs get no posterior mass.
+    bounds : dict or (d, 2) array
+        ``{name: (low, high)}``, or ``(low, high, "log")``. The prior is uniform within them.
+    observed : (m,) array
+        The measurements. NaN marks a gap.
+    sigma : float or (m,) array, optional
+        The standard deviation of their independent Gaussian errors. By default it is inferred.
+    runs : int
+        The most simulator runs: the check, and `previous` and stored runs, are included.
+    sampler : {"auto", "dram", "nuts", "smc"}
+        "auto" is DRAM, unless modes or ridges defeat it; then it is SMC.
+    random_seed : int or numpy.random.Generator, optional
+        By default a seed is drawn, and kept in the result's ``settings``.
+    model : callable, optional
+        Your own priors and likelihood, in place of `observed` and `sigma`. It is called as
+        ``model(op)`` inside a PyMC model, and must apply that `SurrogateOp` to one vector of the
+        parameters. The prior is cut off at the bounds.
+    previous : Result, xarray.Dataset or (X, y), optional
+        Runs that you already have. Pass an untrusted result to continue it.
+    exact : int
+        Correct the posterior to the simulator's own: run it on this many draws, out of `runs`,
+        and resample them by their importance weights.
+    draws : int
+        The draws in each of four chains.
+    log_likelihood, posterior_predictive : bool
+        Add these groups to the result's ``idata``.
+    workers : int, optional
+        Local processes that run the simulator; -1 is one for each core. With an `executor`, the
+        number of runs that it can make at once.
+    executor : concurrent.futures.Executor, optional
+        Runs the simulator instead, such as a Dask client's ``get_executor()``.
+    timeout : float, optional
+        Seconds after which a run of a Python function is ended, and has failed.
+    store : path, optional
+        An SQLite file that keeps each run as it ends. The same call then resumes after a crash.
+    progress : bool
+        Show a progress bar, on a terminal.
+
+    Returns
+    -------
+    Result
+        With ``idata``, ``surrogate``, ``runs`` and ``check``. If this function raises or is
+        interrupted, the exception's ``runs`` attribute holds the finished runs.
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 4, 20)
+    >>> result = calibrate(lambda x: x[0] * np.exp(-x[1] * t), {"a": (0, 5), "k": (0.01, 10, "log")}, y)
+    >>> result.check.trusted
+    True
+    """
+    domain = Domain.from_bounds(bounds)
+    require_few_inputs(domain)
+    data, builder = _likelihood(domain, observed, sigma, model)
+    runs, draws, exact = whole_number("runs", runs, FEWEST_RUNS), whole_number("draws", draws, 10), whole_number("exact", exact, 0)
+    if sampler not in SAMPLERS:
+        raise InputError(f"sampler must be one of {SAMPLERS}, not {sampler!r}.")
+    if exact and not LEAST_CORRECTED_SIZE < exact <= runs - FEWEST_RUNS:
+        raise InputError(f"exact must be above {LEAST_CORRECTED_SIZE} and leave some of the {runs} runs; it is {exact}.")
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        random_seed = int(np.random.default_rng(random_seed).integers(2**31))
+    rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
+    settings = {"bounds": domain.as_dict(), "runs": runs, "sampler": sampler, "random_seed": int(random_seed)}
+    settings |= {"exact": exact, "draws": draws, "workers": workers}
+    likelihood = [identify(model)] if data is None else [data.values.tobytes(), np.asarray(data.sigma, float).tobytes()]
+    runner = Runner(
+        simulator,
+        domain,
+        runs,
+        outputs=None if data is None else len(data.values),
+        workers=workers,
+        executor=executor,
+        timeout=timeout,
+        store=store,
+        plan=digest([repr(settings | {"workers": None if workers in (1, 2, 4) else workers}), *likelihood]),
+        previous=from_user(previous, domain),
+    )
+    campaign = Campaign(runner, builder, sampler, max(draws, -(-exact // CHAINS)), exact, rng)
+    with keeping_runs(runner), progress_bar(runs, progress) as report:
+
+        def show() -> None:
+            report(f"{campaign.stage}: {runner.status()}", len(runner.runs) + len(runner.arrived))
+
+        runner.on_run = campaign.on_stage = show
+        outcome = campaign.run()
+        runner.absorb_stored()
+        with one_blas_thread():
+            result = _result(campaign, outcome, data, settings, log_likelihood, posterior_predictive)
+    if not result.check.trusted:
+        warn(f"The posterior is not trusted. {result.check.reason}", CalibrationWarning)
+    for text in result.check.warnings:
+        warn(text, CalibrationWarning)
+    return result
+
+
+def _likelihood(domain: Domain, observed: Any, sigma: Any, model: Any) -> tuple[Observations | None, Builder]:
+    if model is None:
+        if observed is None:
+            raise InputError("Give the measurements as observed, or your own likelihood as model.")
+        data = Observations.read(observed, sigma)
+        require_few_outputs(len(data.values))
+        require_usable_names(domain, data)
+        return data, partial(standard_model, domain=domain, data=data)
+    if observed is not None or sigma is not None:
+        raise InputError("With model, the data and their errors belong inside it. Leave out observed and sigma.")
+    if not callable(model) or hasattr(model, "free_RVs"):
+        raise InputError("model must be a function that takes the Op and adds variables to the model in context.")
+    return None, model
+
+
+def _result(
+    campaign: Campaign,
+    outcome: Outcome,
+    data: Observations | None,
+    settings: dict[str, Any],
+    log_likelihood: bool,
+    predictive: bool,
+) -> Result:
+    belief, trial, runner, rng = outcome.belief, outcome.trial, campaign.runner, campaign.rng
+    target, domain, draws = belief.target, runner.domain, outcome.sampled.draws
+    evidence, variance = _log_mean(outcome.sampled.log_evidences)
+    information = float(belief.terms(draws.pooled)[1].mean() - evidence)
+    if len(trial.errors) > 1:
+        # The mean importance weight carries the surrogate's evidence over to the simulator's.
+        correction, extra = _log_mean(trial.errors)
+        evidence, variance = evidence + correction, variance + extra
+    if outcome.check.corrected and len(trial.errors) >= 4 * CHAINS:
+        # Copies stay side by side, so that ArviZ's effective size sees them.
+        chosen = resample(trial.weights, len(trial.errors) // CHAINS * CHAINS, rng).reshape(CHAINS, -1)
+        z, likelihood = trial.z[trial.worked], trial.simulator[trial.worked]
+        draws = Draws(z[chosen], draws.sampler, {"lp": (target.terms(z, belief.best)[0] + likelihood)[chosen]})
+        information = float(likelihood[chosen].mean() - evidence)
+
+    x = target.inputs(draws.pooled)
+    doubts = cautions.parameter_cautions(domain, target.inputs(campaign.rounds.prior), x)
+    if data is None:
+        doubts += cautions.predictive_cautions(outcome.model, target, draws.pooled, rng)
+    else:
+        doubts += cautions.residual_cautions(data, belief.predict(x[:: max(len(x) // 500, 1)].copy())[0], domain.dimension)
+    doubts += filter(None, [describe_failures(runner.runs, domain.names)])
+    return Result(
+        to_inference_data(draws, target, outcome.model, log_likelihood, predictive, rng),
+        belief.surrogate,
+        to_dataset(runner.runs, domain.names, runner.outputs),
+        replace(outcome.check, warnings=tuple(doubts)),
+        evidence,
+        float(np.sqrt(variance)),
+        information,
+        settings,
+        outcome.model,
+    )
+
+
+def _log_mean(logs: np.ndarray) -> tuple[float, float]:
+    """The logarithm of the mean of exp(logs), and its variance."""
+    values = np.exp(logs - logs.max())
+    return float(logs.max() + np.log(values.mean())), float(values.var(ddof=1) / values.mean() ** 2 / len(values))

@@ -1,0 +1,52 @@
+"""Draws as the object that ArviZ takes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import find_observations
+
+from pcksurrogate.domain import Array
+from pymc_ext import compat
+from pymc_ext.calibration.sampling import Draws
+from pymc_ext.calibration.target import Target
+
+
+def to_inference_data(
+    draws: Draws, target: Target, model: pm.Model, log_likelihood: bool, predictive: bool, rng: np.random.Generator
+) -> Any:
+    """The groups that `pm.sample` would give, and on request two more."""
+    shape = draws.z.shape[:2]
+    sample = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    values = {name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in target.variables(draws.pooled).items()}
+    posterior = _dataset(values, model, sample)
+    if model.deterministics:
+        derived = pm.compute_deterministics(posterior, model=model, progressbar=False)
+        posterior = posterior.assign({name: derived[name] for name in derived})
+        posterior = posterior[[name for name in model.named_vars if name in posterior]]
+    posterior.attrs["sampler"] = draws.sampler
+    statistics = xr.Dataset({name: (tuple(sample), value) for name, value in draws.statistics.items()}, sample)
+    groups = {"posterior": posterior, "sample_stats": statistics}
+    if observed := find_observations(model):
+        groups["observed_data"] = _dataset(observed, model, {})
+    idata = compat.from_tree(xr.DataTree.from_dict(groups))
+    if log_likelihood:
+        pm.compute_log_likelihood(idata, model=model, progressbar=False)
+    if predictive:
+        pm.sample_posterior_predictive(idata, model, extend_inferencedata=True, random_seed=rng, progressbar=False)
+    return idata
+
+
+def _dataset(values: dict[str, Array], model: pm.Model, sample: dict[str, Array]) -> xr.Dataset:
+    variables, coords = {}, dict(sample)
+    for name, value in values.items():
+        sizes = np.shape(value)[len(sample) :]
+        given = [*model.named_vars_to_dims.get(name, ()), *[None] * len(sizes)]
+        dims = [given[i] or f"{name}_dim_{i}" for i in range(len(sizes))]
+        for dim, size in zip(dims, sizes, strict=True):
+            coords[dim] = np.arange(size) if model.coords.get(dim) is None else np.array(model.coords[dim])
+        variables[name] = ((*sample, *dims), value)
+    return xr.Dataset(variables, coords)

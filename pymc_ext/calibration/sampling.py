@@ -1,0 +1,118 @@
+"""Sample the surrogate's posterior for the record, by DRAM, NUTS or SMC."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pcksurrogate.domain import Array
+from pymc_ext import compat
+from pymc_ext.calibration.belief import Belief
+from pymc_ext.calibration.mixture import Mixture
+from pymc_ext.calibration.smc import anneal_from
+from pymc_ext.diagnostics.regions import marginal_distance
+from pymc_ext.dram.step import DRAM
+from pymc_ext.errors import CalibrationWarning
+
+SAMPLERS = ("auto", "dram", "nuts", "smc")
+CHAINS = 4
+# ArviZ's names for the statistics of NUTS.
+RENAMED = {"model_logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate", "tree_size": "n_steps"}
+
+
+@dataclass(frozen=True)
+class Draws:
+    """(chain, draw, size) values of z, the sampler's name, and its (chain, draw) statistics."""
+
+    z: Array
+    sampler: str
+    statistics: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def pooled(self) -> Array:
+        return self.z.reshape(-1, self.z.shape[-1])
+
+    @cached_property
+    def mixing(self) -> tuple[float, float]:
+        """The largest R-hat and the smallest bulk effective size of any variable."""
+        figures = np.array([compat.mixing(self.z[..., i]) for i in range(self.z.shape[-1])])
+        return float(figures[:, 0].max()), float(figures[:, 1].min())
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The draws to return, the log evidence of independent SMC runs, and how far the draws lie from theirs."""
+
+    draws: Draws
+    log_evidences: Array
+    disagreement: float
+
+
+def sample_posterior(
+    belief: Belief, model: pm.Model, known: Mixture, sampler: str, draws: int, rng: np.random.Generator
+) -> Sampled:
+    """SMC always runs: it gives the evidence, the chains' starts, and a second opinion on the modes."""
+    size = max(draws, 500)
+    clouds = [anneal_from(known, belief.log_density, size, rng, 5, 8) for _ in range(CHAINS)]
+    kept = np.linspace(0, size - 1, draws).astype(int)
+    log_density = np.array([cloud.log_density[kept] for cloud in clouds])
+    particles = Draws(np.array([cloud.points[kept] for cloud in clouds]), "smc", {"lp": log_density})
+    evidences = np.array([cloud.log_mass for cloud in clouds])
+    if sampler == "smc" or (sampler == "auto" and not _connected(belief, particles.pooled, rng)):
+        return Sampled(particles, evidences, 0.0)
+    chains = _run_chains(belief, model, particles.pooled, "nuts" if sampler == "nuts" else "dram", draws, rng)
+    disagreement = _disagreement(chains.pooled, particles.pooled)
+    r_hat, effective = chains.mixing
+    if sampler == "auto" and not (r_hat < 1.01 and effective > 0.3 * CHAINS * draws and disagreement < 0.04):
+        return Sampled(particles, evidences, 0.0)
+    return Sampled(chains, evidences, disagreement)
+
+
+def _connected(belief: Belief, particles: Array, rng: np.random.Generator) -> bool:
+    """Whether a random walk can get around: the points halfway between particles are mostly likely too."""
+    ends = particles[rng.integers(len(particles), size=(2, 300))]
+    lower_end = np.minimum(belief.log_density(ends[0]), belief.log_density(ends[1]))
+    return bool(np.mean(belief.log_density(ends.mean(axis=0)) < lower_end - 20) < 0.05)
+
+
+def _run_chains(
+    belief: Belief, model: pm.Model, particles: Array, sampler: str, draws: int, rng: np.random.Generator
+) -> Draws:
+    """Drive the step directly, since `pm.sample` would compile a function for each chain's start."""
+    target, size = belief.target, particles.shape[1]
+    covariance = np.atleast_2d(np.cov(particles.T)) + np.diag(1e-10 * particles.var(axis=0) + 1e-300)
+    if sampler == "nuts":
+        potential = pm.step_methods.hmc.quadpotential.QuadPotentialFull(covariance)
+        step, tune = pm.NUTS(model=model, potential=potential, target_accept=0.9, initial_point=target.start), 400
+    else:
+        first = covariance * 2.4**2 / size
+        step, tune = DRAM(model=model, initial_covariance=first, steps_per_draw=5 * size, initial_point=target.start), 100
+    z, statistics = np.empty((CHAINS, draws, size)), []
+    for chain, start in enumerate(particles[rng.choice(len(particles), CHAINS)]):
+        point = target.point(start)
+        compat.begin_chain(step, rng.spawn(1)[0], tune, draws)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CalibrationWarning)  # The check reports on the draws.
+            for i in range(-tune, draws):
+                if i == 0:
+                    step.stop_tuning()
+                point, (figures,) = step.step(point)
+                if i >= 0:
+                    z[chain, i] = target.flat(point)
+                    statistics.append(figures)
+    return Draws(z, sampler, _as_arrays(statistics))
+
+
+def _as_arrays(statistics: list[dict[str, Any]]) -> dict[str, Array]:
+    names = [name for name in statistics[0] if name not in ("warning", "tune") and "time" not in name and "perf" not in name]
+    return {RENAMED.get(name, name): np.reshape([entry[name] for entry in statistics], (CHAINS, -1)) for name in names}
+
+
+def _disagreement(first: Array, second: Array) -> float:
+    """The largest Kolmogorov–Smirnov distance between the marginals of two sets of draws."""
+    return max(marginal_distance(a, b) for a, b in zip(first.T, second.T, strict=True))

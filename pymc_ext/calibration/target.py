@@ -1,0 +1,156 @@
+"""A PyMC model taken apart at its surrogate, so that any outputs can stand in the surrogate's place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import equal_computations
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pcksurrogate.domain import Array, Domain
+from pcksurrogate.errors import InputError, some
+from pymc_ext.calibration.mixture import Mixture
+from pymc_ext.calibration.smc import NoMass, anneal_from
+from pymc_ext.compiled import VectorFunction, flatten
+from pymc_ext.dram.adaptation import probe_covariance
+from pymc_ext.op import SurrogateOp
+
+Builder = Callable[[SurrogateOp], Any]
+PRIOR_DRAWS = 4000
+# Rows of outputs are handled in blocks of about this many numbers.
+BLOCK = 2_000_000
+
+
+def build_model(builder: Builder, op: SurrogateOp) -> pm.Model:
+    """Call `builder` inside a new model. It may instead make and return a model of its own."""
+    with pm.Model() as model:
+        returned = builder(op)
+    return returned if isinstance(returned, pm.Model) else model
+
+
+def surrogate_input(outputs: list[Any]) -> tuple[Any, list[Any]]:
+    """The one vector at which the graph of `outputs` calls the surrogate, and the nodes that do so."""
+    found = (variable.owner for variable in ancestors(outputs))
+    nodes = list(dict.fromkeys(node for node in found if node and isinstance(node.op, SurrogateOp)))
+    if not nodes:
+        raise InputError("The model's likelihood does not use the Op that it was given. Observe op(x) in it.")
+    x = nodes[0].inputs[0]
+    if x.ndim != 1 or not all(equal_computations([x], [node.inputs[0]]) for node in nodes):
+        raise InputError(
+            "The model must call the Op at one vector of parameters, since a draw is checked with one run. "
+            "Let the simulator return the outputs of all experiments together."
+        )
+    return x, nodes
+
+
+class Target:
+    """The prior and the likelihood as functions of z, the model's flat, unconstrained variables."""
+
+    def __init__(self, model: pm.Model, domain: Domain, outputs: int) -> None:
+        self.domain, self.outputs = domain, outputs
+        if model.discrete_value_vars or not model.value_vars:
+            names = some([variable.name for variable in model.discrete_value_vars]) or "none at all"
+            raise InputError(f"calibrate needs continuous free variables, but the model has: {names}.")
+        self.start = model.initial_point(0)
+        self.shapes = {variable.name: np.shape(self.start[variable.name]) for variable in model.value_vars}
+        self.size = sum(int(np.prod(shape)) for shape in self.shapes.values())
+        prior, likelihood = model.varlogp, model.datalogp
+        x, nodes = surrogate_input([likelihood])
+
+        vector, parts = flatten(model.value_vars, list(self.shapes.values()))
+        values = model.replace_rvs_by_values(model.free_RVs)
+        self.free_shapes = {name: tuple(shape) for name, shape in model.eval_rv_shapes().items()}
+        self.free_shapes = {variable.name: self.free_shapes[variable.name] for variable in model.free_RVs}
+        stacked = pt.concatenate([x, *(pt.cast(value, "float64").ravel() for value in values)])
+        self._constrain = VectorFunction(vector, graph_replace(stacked, parts, strict=False))
+
+        mean, variance = (pt.tensor(dtype="float64", shape=nodes[0].outputs[0].type.shape) for _ in range(2))
+        stand_ins = {old: new for node in nodes for old, new in zip(node.outputs, (mean, variance), strict=False)}
+        terms = graph_replace(pt.stack([prior, likelihood]), stand_ins, strict=False)
+        shapes = [*self.shapes.values(), mean.type.shape, mean.type.shape]
+        vector, parts = flatten([*model.value_vars, mean, variance], shapes)
+        self._terms = VectorFunction(vector, graph_replace(terms, parts, strict=False))
+
+    def inputs(self, z: Array) -> Array:
+        """The simulator's (n, d) inputs."""
+        return self._constrain.rows(z, len(self.domain.names))
+
+    def variables(self, z: Array) -> dict[str, Array]:
+        """The free variables' values, each with a leading axis along z."""
+        sizes = [len(self.domain.names), *(int(np.prod(shape)) for shape in self.free_shapes.values())]
+        parts = np.split(self._constrain.rows(z, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)[1:]
+        return {name: part.reshape(-1, *shape) for (name, shape), part in zip(self.free_shapes.items(), parts, strict=True)}
+
+    def point(self, z: Array) -> dict[str, Array]:
+        """One z in the form that PyMC's steps take."""
+        parts = np.split(z, np.cumsum([int(np.prod(shape)) for shape in self.shapes.values()])[:-1])
+        return {
+            name: part.reshape(shape).astype(self.start[name].dtype)
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
+
+    def flat(self, point: dict[str, Array]) -> Array:
+        return np.concatenate([np.ravel(point[name]) for name in self.shapes], dtype=float)
+
+    def terms(self, z: Array, outputs: Array, variance: Array | float = 0.0) -> Array:
+        """The (2, n) log prior and log-likelihood, with -inf for NaN. The arguments broadcast by rows."""
+        (count,) = np.broadcast_shapes(np.atleast_2d(z).shape[:1], np.atleast_2d(outputs).shape[:1])
+        widths = self.size, self.outputs, self.outputs
+        parts = [np.broadcast_to(part, (count, width)) for part, width in zip((z, outputs, variance), widths, strict=True)]
+        step = max(BLOCK // sum(widths), 1)
+        blocks = (np.hstack([part[i : i + step] for part in parts]) for i in range(0, count, step))
+        terms = np.vstack([np.empty((0, 2)), *(self._terms.rows(block, 2) for block in blocks)]).T
+        return np.where(terms < np.inf, terms, -np.inf)
+
+    def inside(self, x: Array) -> Array:
+        """Mark the rows of x that lie within the bounds."""
+        return ~(self.domain.outside(x) | np.isnan(x)).any(axis=1)
+
+    def draw_prior(self, rng: np.random.Generator) -> Array:
+        """Draws of z from the prior, within the bounds. They need its density alone."""
+
+        def log_prior(z: Array) -> Array:
+            return self.terms(z, np.ones(self.outputs))[0]
+
+        centre = self.flat(self.start)
+        covariance = probe_covariance(lambda z: float(log_prior(z)[0]), centre) * self.size / 2.4**2
+        broad = Mixture(np.array([0.8, 0.2]), np.array([centre, centre]), np.array([1.5 * covariance, 6 * covariance]))
+        try:
+            cloud = anneal_from(
+                broad, lambda z: np.where(self.inside(self.inputs(z)), log_prior(z), -np.inf), PRIOR_DRAWS, rng, 8
+            )
+        except NoMass:
+            raise InputError(
+                "The model's prior puts no mass within the bounds. Pass the Op its parameters in the order "
+                f"{some(self.domain.names)}, and widen the bounds to cover the prior."
+            ) from None
+        return rng.permutation(cloud.points)
+
+    def noise_scale(self, z: Array, outputs: Array, guess: Array, most: Array) -> Array:
+        """For each output, the change that bends the log-likelihood by one: σ, if it is Gaussian."""
+        centre, scale = self.terms(z, outputs)[1, 0], np.minimum(guess, most)
+        too_short, too_long = np.zeros(self.outputs), np.full(self.outputs, np.inf)
+        pending = np.arange(self.outputs)
+        for _ in range(25):
+            bends = []
+            for block in np.array_split(pending, 1 + len(pending) * self.outputs // BLOCK):
+                steps = (block[:, None] == np.arange(self.outputs)) * scale
+                bends.append(np.abs(sum(self.terms(z, outputs + sign * steps)[1] - centre for sign in (1, -1))))
+            bend = np.concatenate(bends)
+            too_short[pending] = np.where(bend < 1, scale[pending], too_short[pending])
+            too_long[pending] = np.where(bend < 1, too_long[pending], scale[pending])
+            new = scale[pending] * np.clip(np.maximum(bend, 1e-300) ** -0.5, 0.03, 30)
+            low, high = too_short[pending], too_long[pending]
+            bracketed = (low > 0) & (high < np.inf) & ~((low <= new) & (new <= high))
+            new[bracketed] = np.sqrt(low[bracketed] * high[bracketed])
+            new = np.minimum(new, most[pending])
+            settled = np.abs(np.log(new / scale[pending])) < 0.3
+            scale[pending] = new
+            if not len(pending := pending[~settled]):
+                break
+        return scale

@@ -1,0 +1,1 @@
+"""Highest-density regions, the comparison of samplers, and their plots."""
