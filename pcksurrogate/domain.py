@@ -92,6 +92,10 @@ class Domain:
             for name, low, high, log in zip(self.names, self.low, self.high, self.log, strict=True)
         }
 
+    def describe(self, x: Array) -> str:
+        """One point, for a message."""
+        return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, x, strict=True))
+
     def _warp(self, X: Array) -> Array:
         values = np.array(X[..., self.free], dtype=float)
         log = self.log[self.free]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +37,25 @@ def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
     """Write a whole file, or leave the old one."""
     with atomic_path(path) as temporary:
         temporary.write_bytes(content)
+
+
+@contextmanager
+def locked(path: Path, what: Path) -> Iterator[None]:
+    """Hold the lock file at `path`, which guards `what`. The system releases it if this process is killed."""
+    from filelock import FileLock, Timeout
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(path, timeout=0, thread_local=False).acquire()
+    except Timeout:
+        raise InputError(f"Another process is using {what}. Wait for it to end, or choose another output folder.") from None
+    with held:
+        yield
+
+
+def folder_lock(folder: Path) -> AbstractContextManager[None]:
+    """Keep a second process out of an output folder."""
+    return locked(folder / ".lock", folder)
 
 
 def stamp(kind: str, version: int) -> dict[str, Any]:

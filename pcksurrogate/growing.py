@@ -19,7 +19,7 @@ class GrowingSurrogate:
     def __init__(self, domain: Domain, template: MultiElementPCK) -> None:
         self.domain, self.template = domain, template
         self.tree = Box.cube(domain.dimension)
-        self.most_own = int(P("OWN",1)*min(40 + 15 * domain.dimension, 250))
+        self.most_own = int(P("OWN",.6)*min(40 + 15 * domain.dimension, 250))
         self._fits: dict[Box, tuple[Array, Fit]] = {}
 
     def update(self, X: Array, y: Array, scale: Array, noise_shape: Array | None) -> MultiElementPCK:
@@ -45,7 +45,7 @@ class GrowingSurrogate:
                     self._refresh(child, samples)
                 return
         least = min(self.most_own, len(samples.unit))
-        rows = box.training_rows(samples.unit, self.template.overlap, least, int(P("MOST",1.7) * self.most_own))
+        rows = box.training_rows(samples.unit, self.template.overlap, least, int(P("MOST",2.5) * self.most_own))
         if box not in self._fits or not np.array_equal(rows, self._fits[box][0]):
             self._fits[box] = self._fit(box, samples, rows)
 

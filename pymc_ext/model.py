@@ -14,10 +14,10 @@ from pymc.distributions import transforms
 from pcksurrogate.base import Surrogate
 from pcksurrogate.domain import Domain
 from pcksurrogate.errors import InputError
-from pymc_ext.observations import Observations
+from pymc_ext.observations import NOISE, OBSERVATION, Observations
 from pymc_ext.op import SurrogateOp
 
-NOISE, DATA, OBSERVATION = "sigma", "y", "observation"
+DATA = "y"
 
 
 def calibration_model(
@@ -53,7 +53,7 @@ def calibration_model(
 
 def standard_model(op: SurrogateOp, domain: Domain, data: Observations, surrogate_variance: bool = True) -> None:
     """Add the priors and the likelihood to the model in context."""
-    require_usable_names(domain, data)
+    data.require_usable_names(domain.names)
     outputs, present = op.packed.outputs, data.present
     if outputs not in (1, len(data.values)):
         raise InputError(f"observed has {len(data.values)} values, but the surrogate has {outputs} outputs.")
@@ -61,11 +61,10 @@ def standard_model(op: SurrogateOp, domain: Domain, data: Observations, surrogat
     mean, variance = op.mean_and_variance(x) if surrogate_variance else (op(x), pt.zeros(outputs))
     if outputs > len(present):
         mean, variance = mean[present], variance[present]
-    # Shared rather than constant, so that new data reuse the compiled model.
-    sigma = log_uniform(NOISE, *data.sigma_bounds()) if data.sigma is None else _data(data.sigma[present])
+    sigma = log_uniform(NOISE, *data.sigma_bounds()) if data.sigma is None else as_data(data.sigma[present])
     pm.modelcontext(None).add_coord(OBSERVATION, present)
     name = DATA if DATA not in domain.names else f"{DATA}_observed"
-    observed = _data(data.values[present])
+    observed = as_data(data.values[present])
     pm.Normal(name, mean, pt.sqrt(sigma**2 + variance), observed=observed, dims=OBSERVATION)
 
 
@@ -76,29 +75,21 @@ def uniform_priors(domain: Domain) -> Any:
         if low == high:
             variables.append(pm.Deterministic(name, pt.as_tensor(low, dtype="float64")))
         else:
-            variables.append(log_uniform(name, low, high) if log else pm.Uniform(name, _data(low), _data(high)))
+            variables.append(log_uniform(name, low, high) if log else pm.Uniform(name, as_data(low), as_data(high)))
     return pt.stack(variables)
 
 
 def log_uniform(name: str, low: float, high: float) -> Any:
     """A variable uniform in its logarithm, which samplers see on that scale too."""
-    transform = transforms.Chain([transforms.log, transforms.Interval(bounds_fn=_log_bounds)])
-    limits = _data(np.log(low)), _data(np.log(high))
+    transform = transforms.Chain([transforms.log, transforms.Interval(bounds_fn=limits_among)])
+    limits = as_data(np.log(low)), as_data(np.log(high))
     # With its own logp it is not inlined, so the transform always finds the limits among its inputs.
     parts = {"dist": _exp_uniform, "logp": _log_uniform_density, "support_point": _geometric_middle}
     return pm.CustomDist(name, *limits, **parts, default_transform=transform, class_name="LogUniform")
 
 
-def require_usable_names(domain: Domain, data: Observations) -> None:
-    """Refuse parameter names that PyMC, ArviZ or netCDF keep for themselves."""
-    for name in domain.names:
-        if name == NOISE and data.sigma is None:
-            raise InputError(f"{NOISE!r} is the name of the inferred noise. Rename that parameter, or give sigma.")
-        if name in ("chain", "draw", OBSERVATION, "") or "/" in name or "::" in name or name.endswith("__"):
-            raise InputError(f"{name!r} cannot be a variable's name in PyMC and ArviZ. Rename that parameter.")
-
-
-def _data(values: Any) -> Any:
+def as_data(values: Any) -> Any:
+    """Numbers as a shared variable rather than a constant, so that new ones reuse the compiled model."""
     values = np.array(values, dtype=float)
     return pytensor.shared(values, shape=values.shape)
 
@@ -116,5 +107,6 @@ def _geometric_middle(variable: Any, _size: Any, low: Any, high: Any) -> Any:
     return pt.full_like(variable, pt.exp((low + high) / 2))
 
 
-def _log_bounds(*inputs: Any) -> tuple[Any, Any]:
+def limits_among(*inputs: Any) -> tuple[Any, Any]:
+    """The first two parameters of a `CustomDist`, which come after its size."""
     return inputs[1], inputs[2]

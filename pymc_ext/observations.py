@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from pcksurrogate.domain import Array
 from pcksurrogate.errors import InputError, some, warn
 from pymc_ext.errors import CalibrationWarning
+
+NOISE, OBSERVATION = "sigma", "observation"
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,14 @@ class Observations:
     def present(self) -> Array:
         """Indices of the values that are not gaps."""
         return np.flatnonzero(~np.isnan(self.values))
+
+    def require_usable_names(self, names: Sequence[str]) -> None:
+        """Refuse parameter names that the model, PyMC, ArviZ or netCDF keep for themselves."""
+        for name in names:
+            if name == NOISE and self.sigma is None:
+                raise InputError(f"{NOISE!r} is the name of the inferred noise. Rename that parameter, or give sigma.")
+            if name in ("chain", "draw", OBSERVATION, "") or "/" in name or "::" in name or name.endswith("__"):
+                raise InputError(f"{name!r} cannot be a variable's name in PyMC and ArviZ. Rename that parameter.")
 
     def sigma_bounds(self) -> tuple[float, float]:
         """The range of an inferred σ's log-uniform prior: far below the data's spread to far above their size."""

@@ -9,6 +9,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
@@ -175,6 +176,8 @@ class Command:
             if not os.access(local, os.X_OK):
                 raise InputError(f"{local} is not executable. Run chmod +x on it, or name its interpreter first.")
             found = str(local)
+        if found is None and name in ("python", "python3"):
+            found = sys.executable
         if found is None:
             raise InputError(f"The program {name!r} is neither on the PATH nor in {self.folder}.")
         return os.path.abspath(found)

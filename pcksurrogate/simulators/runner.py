@@ -46,7 +46,7 @@ class Runner:
         executor: Executor | None = None,
         timeout: float | None = None,
         store: PathLike | None = None,
-        plan: str = "",
+        plan: str | None = None,
         previous: list[Run] | None = None,
     ) -> None:
         if not callable(simulator):
@@ -58,7 +58,7 @@ class Runner:
         self.simulator = simulator.for_parameters(domain.names) if hasattr(simulator, "for_parameters") else simulator
         self.domain, self.budget, self.outputs = domain, whole_number("runs", budget, 1), outputs
         if workers is None:
-            workers = 1 if executor is None else getattr(executor, "_max_workers", cores())
+            workers = 1 if executor is None else _capacity(executor)
         self.workers = cores() if workers == -1 else whole_number("workers", workers, 1)
         self.on_run: Callable[[], None] = lambda: None
         self.runs: list[Run] = []
@@ -128,10 +128,11 @@ class Runner:
         runs = self.runs + self.arrived
         return f"{len(runs)} runs done, {sum(run.failed for run in runs)} failed, {self.budget - len(runs)} left"
 
-    def _load(self, previous: list[Run], plan: str) -> None:
+    def _load(self, previous: list[Run], plan: str | None) -> None:
         stored, earlier = [], 0
         if self._store is not None:
-            stored, earlier = self._store.runs(), self._store.runs_before(plan)
+            stored = self._store.runs()
+            earlier = len(stored) if plan is None else self._store.runs_before(plan)
         # Sorted, because parallel runs are stored in an order that differs from time to time.
         start = {run.x.tobytes(): run for run in previous + sorted(stored[:earlier], key=lambda run: tuple(run.x))}
         self._waiting = {run.x.tobytes(): run for run in stored[earlier:] if run.x.tobytes() not in start}
@@ -206,11 +207,18 @@ class Runner:
         if any(not run.failed for run in self.runs) or any(not self._with_size_checked(r).failed for r in self.arrived):
             return
         first = self._with_size_checked(self.arrived[0])
-        where = ", ".join(f"{name}={value:.6g}" for name, value in zip(self.domain.names, first.x, strict=True))
+        where = self.domain.describe(first.x)
         # When every run has the wrong length, it is the data that need looking at.
         if not self.arrived[0].failed:
             raise InputError(f"The simulator {first.message}, one for each observation. Make the lengths agree.")
         raise SimulatorError(f"The simulator failed on all of its first {count} runs. At {where}: {first.message}")
+
+
+def _capacity(executor: Any) -> int:
+    """How many runs an executor can make at once. The standard interface does not say."""
+    if hasattr(executor, "_client"):
+        return sum(executor._client.nthreads().values()) or cores()
+    return int(getattr(executor, "_max_workers", cores()))
 
 
 @contextmanager

@@ -5,14 +5,13 @@ from __future__ import annotations
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from pcksurrogate.errors import InputError
-from pcksurrogate.files import PathLike, check_stamp, stamp
+from pcksurrogate.files import PathLike, check_stamp, locked, stamp
 from pcksurrogate.simulators.call import Run
 
 FORMAT_VERSION = 1
@@ -35,15 +34,9 @@ class RunStore:
 
     def __init__(self, path: PathLike, names: Sequence[str], identity: str) -> None:
         self.path = Path(path)
-        self.path.parent.mkdir(parents=True, exist_ok=True)
         self._guard = threading.Lock()
-        self._lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), timeout=0, thread_local=False)
-        try:
-            self._lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"Another process is using {self.path}. Wait for it to end, or choose another output folder."
-            ) from None
+        self._held = ExitStack()
+        self._held.enter_context(locked(self.path.with_name(f".{self.path.name}.lock"), self.path))
         self._database = sqlite3.connect(self.path, check_same_thread=False)
         try:
             self._open({"parameters": ", ".join(names), "simulator": identity})
@@ -81,7 +74,7 @@ class RunStore:
     def close(self) -> None:
         with self._guard:
             self._database.close()
-        self._lock.release()
+        self._held.close()
 
     def _open(self, wanted: dict[str, str]) -> None:
         with self._transaction() as database:

@@ -20,13 +20,26 @@ class Outlook:
     surrogate's variance summed over the outputs, in units of their noise. A surrogate errs along
     whole curves, in about as many directions as it has inputs. Averaging the likelihood over such
     errors widens it: Δ becomes Δ/W + (k/2) log(W/T), with W = T + `doubt` S², T the `temperature`
-    and k = `thrift` times the number of inputs. A thrift of 1 keeps each region's expected mass,
-    and less favours unknown regions.
+    and k the `directions`. With as many of those as inputs each region keeps its expected mass,
+    and fewer favour unknown regions.
     """
 
-    temperature: float = 1.0
-    doubt: float = 0.5
-    thrift: float = 1.0
+    temperature: float
+    directions: float
+    doubt: float = P("DOUBT", 0.5)
+
+    def log_density(self, terms: Array, beta: float) -> Array:
+        """For `Belief.outlook_terms`, at the temperature T/β.
+
+        Cooling this way ignores the variance at first. Raising the final density to a power would
+        favour unknown regions at first, and so lose the narrow modes that are known.
+        """
+        prior, at_best, shortfall, unsureness = terms
+        if beta == 0:
+            return prior
+        widening = 1 + beta * self.doubt * unsureness / self.temperature
+        tempered = beta * (at_best - shortfall / (self.temperature * widening))
+        return prior + tempered - 0.5 * self.directions * np.log(widening)
 
 
 @dataclass(frozen=True)
@@ -65,19 +78,21 @@ class Belief:
     def log_density(self, z: Array) -> Array:
         return self.terms(z).sum(axis=0)
 
-    def hopeful(self, z: Array, outlook: Outlook) -> Array:
-        """The (2, n) log-densities of the prior, and of the posterior under `outlook`."""
+    def outlook_terms(self, z: Array) -> Array:
+        """The log prior, the best run's log-likelihood, Δ and S², for `Outlook.log_density`."""
         x = self.target.inputs(z)
         mean, variance = self.predict(x)
         prior, at_best = self.target.terms(z, self.best)
-        prior[~self.target.inside(x)] = -np.inf
-        width = outlook.temperature + outlook.doubt * (variance @ self.scale**-2)
         with np.errstate(invalid="ignore", divide="ignore"):
             shortfall = at_best - self.target.terms(z, mean)[1]
-            # A prediction outside the likelihood's support is judged by its distance instead.
-            distance = 0.5 * ((mean - self.best) ** 2) @ self.scale**-2
-            shortfall = np.where(np.isfinite(shortfall), shortfall, distance)
-            penalty = 0.5 * outlook.thrift * self.target.domain.dimension * np.log(width / outlook.temperature)
-            chance = np.log(np.clip(1 + 2 * self.margin(x), 0, 1))
-            posterior = prior + at_best - shortfall / width - penalty + chance
-        return np.array([prior, np.where(posterior < np.inf, posterior, -np.inf)])
+            at_best += np.log(np.clip(1 + 2 * self.margin(x), 0, 1))
+        # A prediction outside the likelihood's support is judged by its distance instead.
+        odd = ~np.isfinite(shortfall)
+        shortfall[odd] = 0.5 * (mean[odd] - self.best) ** 2 @ self.scale**-2
+        terms = np.array([prior, at_best, shortfall, variance @ self.scale**-2])
+        terms[:, ~self.target.inside(x)] = np.array([-np.inf, -np.inf, 0, 0])[:, None]
+        return terms
+
+    def hopeful(self, z: Array, outlook: Outlook) -> Array:
+        """The log-density of the posterior under `outlook`."""
+        return outlook.log_density(self.outlook_terms(z), 1.0)

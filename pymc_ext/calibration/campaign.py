@@ -26,11 +26,10 @@ from pymc_ext.calibration.smc import Cloud, NoMass
 from pymc_ext.calibration.target import Builder, Target, build_model, surrogate_input
 from pymc_ext.op import SurrogateOp
 
-# Each round adds this share of the runs so far.
-GROWTH = P("GROW", 0.1)
+# Each round adds this share of the runs so far, or more if the budget would otherwise outlast the rounds.
+GROWTH, ROUNDS = 0.1, 20
 # The check is tried once the expected error of the log-likelihood is this small.
-READY = P("READY", 0.15)
-LIKELY = Outlook(1.0, P("DOUBT", 0.5), 1.0)
+READY, READY_TO_CORRECT = P("READY", 0.15), P("RC", 0.4)
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,7 @@ class Campaign:
     ) -> None:
         self.runner, self.domain, self.builder, self.rng = runner, runner.domain, builder, rng
         self.sampler, self.draws, self.exact = sampler, draws, exact
+        self.likely = Outlook(1.0, self.domain.dimension)
         self.stage = "first design"
         self.on_stage: Callable[[], None] = lambda: None
         self.rounds: Rounds
@@ -60,23 +60,27 @@ class Campaign:
 
     def run(self) -> Outcome:
         self._first_design()
-        ready, number = READY, 0
+        ready, number = READY_TO_CORRECT if self.exact else READY, 0
+        stuck = 0
         while True:
             number += 1
             self._enter(f"round {number}")
             self.rounds.fit(*self.runner.table())
-            near = self.rounds.revisit(Outlook(P("NEAR", 1.5), LIKELY.doubt, 1.0))
+            near = self.rounds.close_in(Outlook(P("NEAR", 1.2), self.domain.dimension))
             count = min(self._batch(), self.runner.left - self._reserve())
             expected = self._expected_error(near)
             if P("V", 0):
                 print(number, len(self.runner.runs), f"T {self.rounds.temperature:.3g} exp {expected:.3g} surprise {self._surprise():.2g}", self.rounds.belief.surrogate.n_elements_, flush=True)
             if count > 0 and not (expected < ready and self.runner.left >= 2 * self._reserve() - self.exact):
-                far = self.rounds.search(Outlook(self.rounds.temperature, P("FDOUBT", 0.5), P("THRIFT", 0.5))) if number % 2 else None
+                far = self.rounds.search(Outlook(self.rounds.temperature, P("THRIFT", 0.75) * self.domain.dimension)) if number % 2 else None
                 if self._add_runs([near] if far is None else [far, near], count):
                     continue
                 count = 0
-            far = self.rounds.search(LIKELY)
-            hidden = max(self._hidden_mass(cloud) for cloud in (far, self.rounds.revisit(LIKELY)))
+            clouds = [self.rounds.search(self.likely), self.rounds.revisit(self.likely)]
+            # Either sample may have missed a mode, so each counts by the mass that it found.
+            top = max(cloud.log_mass for cloud in clouds)
+            shares = [self._hidden_mass(cloud) * np.exp(cloud.log_mass - top) for cloud in clouds]
+            hidden, far = float(max(shares)), clouds[int(np.argmax(shares))]
             if P("V", 0):
                 print("hidden", hidden)
             if count > 0 and hidden > MOST_HIDDEN_MASS / 2 and self._add_runs([far], count):
@@ -85,7 +89,8 @@ class Campaign:
             if P("V", 0):
                 print(outcome.check)
             # More runs cannot help a sampler that the user chose and that does not mix.
-            hopeless = outcome.check.reason == " ".join(sampler_doubts(outcome.sampled)) and ready < READY
+            stuck += outcome.check.reason == " ".join(sampler_doubts(outcome.sampled))
+            hopeless = stuck > 1
             if outcome.check.trusted or hopeless or count <= 0 or self.runner.left < self._reserve():
                 return outcome
             ready = min(ready, expected) / 2
@@ -103,6 +108,7 @@ class Campaign:
         self.rounds = Rounds(target, scalar, self.rng)
         available = runner.left - self._reserve()
         wanted = int(np.clip((runner.budget - self.exact) // 7, 2 * dimension + 6, 40 * dimension))
+        self._growth = max(GROWTH, ((runner.budget - self.exact) / wanted) ** (1 / ROUNDS) - 1)
         self._enter("first design")
         runner.run(self.rounds.spread(max(min(self._filling_workers(wanted), available), 0), runner.table()[0]))
         while (working := np.sum(~runner.table()[2])) < dimension + 3 and runner.left:
@@ -130,7 +136,7 @@ class Campaign:
         return int(np.clip(used // 9, 25, 100))
 
     def _batch(self) -> int:
-        return self._filling_workers(max(self.domain.dimension + 1, int(GROWTH * len(self.runner.runs))))
+        return self._filling_workers(max(self.domain.dimension + 1, int(self._growth * len(self.runner.runs))))
 
     def _filling_workers(self, count: int) -> int:
         """Round up to keep all workers busy, and to a multiple of 4 so that 1, 2 and 4 workers agree."""
@@ -169,16 +175,16 @@ class Campaign:
     def _expected_error(self, cloud: Cloud) -> float:
         """The sd of the log-likelihood's error over the posterior, as far as the surrogate can tell."""
         belief = self.rounds.belief
-        log_weights = belief.hopeful(cloud.points, LIKELY)[1] - cloud.log_density
+        log_weights = belief.hopeful(cloud.points, self.likely) - cloud.log_density
         weights = np.exp(log_weights - log_weights.max())
         unsure = np.minimum(self._surprise() * belief.unsureness(cloud.points), 1.5)
-        unsure += 0.7 * (np.abs(belief.margin(belief.target.inputs(cloud.points))) < 0.3)
+        unsure += np.abs(belief.margin(belief.target.inputs(cloud.points))) < 0.5
         return float(np.sqrt(np.average(unsure**2, weights=weights)))
 
     def _hidden_mass(self, cloud: Cloud) -> float:
         """The share of the hopeful posterior that the plain one lacks."""
         belief = self.rounds.belief
-        plain = belief.hopeful(cloud.points, Outlook(1.0, 0.0))[1]
+        plain = belief.hopeful(cloud.points, Outlook(1.0, 0.0, doubt=0.0))
         working = belief.margin(belief.target.inputs(cloud.points)) > 0
         return float(1 - np.mean(working * np.exp(np.minimum(plain - cloud.log_density, 0))))
 

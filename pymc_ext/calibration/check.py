@@ -23,6 +23,7 @@ LEAST_EFFECTIVE_SIZE = 400
 MOST_DIVERGENT_SHARE = 0.02
 MOST_DISAGREEMENT = 0.1
 LEAST_CORRECTED_SIZE = 100
+LEAST_CORRECTED_SHARE = 0.2
 
 MORE_RUNS = "Raise runs; pass this result as previous=, or keep the output folder, and no run is repeated."
 
@@ -136,7 +137,7 @@ def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -
         doubts.append(f"The simulator failed at {failed} of {len(trial.z)} posterior draws. Mend it, or narrow the bounds.")
     if count < FEWEST_DRAWS:
         doubts.append(f"There were too few runs to tell: {count} for the check, which needs {FEWEST_DRAWS}.")
-    elif corrected and (share * count < LEAST_CORRECTED_SIZE or share < 0.2 or heavy):
+    elif corrected and (share * count < LEAST_CORRECTED_SIZE or share < LEAST_CORRECTED_SHARE or heavy):
         doubts.append(
             f"The correction rests on few draws: {share * count:.0f} effective ones of {count}, with Pareto k {tail:.2f}."
         )

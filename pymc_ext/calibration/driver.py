@@ -29,7 +29,7 @@ from pymc_ext.calibration.sampling import CHAINS, SAMPLERS, Draws
 from pymc_ext.calibration.smc import resample
 from pymc_ext.calibration.target import Builder
 from pymc_ext.errors import CalibrationWarning
-from pymc_ext.model import require_usable_names, standard_model
+from pymc_ext.model import standard_model
 from pymc_ext.observations import Observations
 
 FEWEST_RUNS = 5
@@ -166,7 +166,7 @@ def _likelihood(domain: Domain, observed: Any, sigma: Any, model: Any) -> tuple[
             raise InputError("Give the measurements as observed, or your own likelihood as model.")
         data = Observations.read(observed, sigma)
         require_few_outputs(len(data.values))
-        require_usable_names(domain, data)
+        data.require_usable_names(domain.names)
         return data, partial(standard_model, domain=domain, data=data)
     if observed is not None or sigma is not None:
         raise InputError("With model, the data and their errors belong inside it. Leave out observed and sigma.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,7 +17,7 @@ from pcksurrogate.growing import GrowingSurrogate, P
 from pcksurrogate.validation import output_scale
 from pymc_ext.calibration.belief import Belief, Outlook
 from pymc_ext.calibration.mixture import Mixture
-from pymc_ext.calibration.smc import Cloud, NoMass, anneal, anneal_from
+from pymc_ext.calibration.smc import Cloud, NoMass, Path, anneal, anneal_from
 from pymc_ext.calibration.target import Target
 
 MOVES = 4
@@ -27,10 +28,11 @@ class Rounds:
 
     def __init__(self, target: Target, scalar: bool, rng: np.random.Generator) -> None:
         self.target, self.domain, self.rng, self._scalar = target, target.domain, rng, scalar
-        self.prior = target.draw_prior(rng)
+        prior = target.draw_prior(rng)
+        self.prior, self._prior_log_mass = prior.points, prior.log_mass
         self.particles = int(P("PART", 1) * (400 + 50 * target.size))
         bounds = self.domain.as_dict()
-        self._outputs = GrowingSurrogate(self.domain, MultiElementPCK(bounds, nugget="fit", overlap=P("OVER", 0.25), kernel=["gaussian","matern52"][int(P("MAT",0))], degrees=(int(P("D0",2)),int(P("D1",6)))))
+        self._outputs = GrowingSurrogate(self.domain, MultiElementPCK(bounds, nugget="fit", overlap=0.5, kernel=["gaussian","matern52"][int(P("MAT",1))], degrees=(0,2)))
         self._working = GrowingSurrogate(
             self.domain, MultiElementPCK(bounds, nugget="fit", kernel="matern52", degrees=(0, 1))
         )
@@ -60,29 +62,45 @@ class Rounds:
         self._scale = self.target.noise_scale(z, best, self._scale if len(self._scale) else spread, 1e3 * spread)
         # Runs far from the best one need only be fitted roughly, which frees the fit for the rest.
         looseness = 1 + np.sum(((values - best) / self._scale) ** 2, axis=1) / P("LOOSE", 30)
-        surrogate = self._outputs.update(good, values[:, 0] if self._scalar else values, self._scale, looseness**P("POW",1) if P("POW",1) else None)
+        surrogate = self._outputs.update(good, values[:, 0] if self._scalar else values, self._scale, looseness**P("POW",3))
         working = self._working.update(X, np.where(failed, -1.0, 1.0), np.ones(1), None) if failed.any() else None
         self.belief = Belief(self.target, surrogate, working, best, self._scale)
         # So hot that a few runs for each input lie within the tempered posterior.
         dimension = self.domain.dimension
         shortfalls = np.sort(scores.max() - scores[np.isfinite(scores)])
-        inside = min(int(P("INSIDE", 4) * dimension), len(shortfalls) // 3)
+        inside = min(int(P("INSIDE", 2.5) * dimension), len(shortfalls) // 3)
         self.temperature = max(1.0, 2 * shortfalls[inside] / chi2.ppf(0.9, dimension))
 
     def search(self, outlook: Outlook) -> Cloud:
         """Sample from the whole prior down, which can find regions that no round has seen."""
         start = self.prior[self.rng.choice(len(self.prior), self.particles, replace=False)]
-        return self._kept(anneal(start, lambda z: self.belief.hopeful(z, outlook), self.rng, MOVES))
+        cloud = anneal(start, Path(self.belief.outlook_terms, outlook.log_density), self.rng, MOVES)
+        return self._kept(replace(cloud, log_mass=cloud.log_mass + self._prior_log_mass))
 
     def revisit(self, outlook: Outlook) -> Cloud:
         """Sample from the regions of the last few rounds, which is quicker and loses no narrow mode."""
         if not self._mixtures:
             return self.search(outlook)
         try:
-            cloud = anneal_from(self.known(), lambda z: self.belief.hopeful(z, outlook)[1], self.particles, self.rng, MOVES)
+            cloud = anneal_from(self.known(), lambda z: self.belief.hopeful(z, outlook), self.particles, self.rng, MOVES)
         except NoMass:
             return self.search(outlook)
         return self._kept(cloud)
+
+    def close_in(self, outlook: Outlook) -> Cloud:
+        """As `revisit`, after moving the best outputs to the surrogate's own where those are far better.
+
+        Shortfalls are measured from the best outputs, and large negative ones would magnify S.
+        """
+        cloud = self.revisit(outlook)
+        shortfall, unsureness = self.belief.outlook_terms(cloud.points)[2:]
+        top = np.argmin(shortfall / (1 + unsureness))
+        if shortfall[top] / (1 + unsureness[top]) > -10:
+            return cloud
+        self.belief = replace(self.belief, best=self.belief.predict(self.target.inputs(cloud.points[[top]]))[0][0])
+        self._mixtures.pop()
+        self.search(outlook)
+        return self.revisit(outlook)
 
     def known(self) -> Mixture:
         """A mixture over all regions that the last few rounds found."""

@@ -6,6 +6,7 @@ one Gaussian. The rounds need dozens of quick runs on curved and many-peaked den
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,8 +14,6 @@ from scipy.optimize import brentq
 from pcksurrogate.domain import Array
 from pymc_ext.calibration.mixture import Mixture
 
-# Maps (n, d) points to their (2, n) log-densities at the start and at the end of the path.
-Path = Callable[[Array], Array]
 JUMP_SHARE = 0.35
 MOST_STAGES = 200
 
@@ -32,27 +31,37 @@ class Cloud:
     log_mass: float
 
 
+def geometric(logs: Array, beta: float) -> Array:
+    """start^(1-β) end^β, for the (2, n) log-densities of the start and the end."""
+    return logs[0] if beta == 0 else logs[1] if beta == 1 else (1 - beta) * logs[0] + beta * logs[1]
+
+
+class Path(NamedTuple):
+    """Densities for β from 0 to 1. `terms` maps (n, d) points to the costly (k, n) parts that they share."""
+
+    terms: Callable[[Array], Array]
+    log_density: Callable[[Array, float], Array] = geometric
+
+
 def anneal(points: Array, path: Path, rng: np.random.Generator, moves: int, last_moves: int | None = None) -> Cloud:
-    """Carry draws of the path's start to its end, through start^(1-β) end^β."""
-    logs = path(points)
+    """Carry draws of the path's start to its end."""
+    terms = path.terms(points)
     beta, log_mass, step = 0.0, 0.0, 0.5
     for stage in range(MOST_STAGES):
-        with np.errstate(invalid="ignore"):
-            gains = np.where(np.isfinite(logs).all(axis=0), logs[1] - logs[0], -np.inf)
-        if not np.isfinite(gains).any():
+        before = path.log_density(terms, beta)
+        alive = np.flatnonzero(np.isfinite(before) & np.isfinite(path.log_density(terms, 1.0)))
+        if not len(alive):
             raise NoMass
-        top = gains.max()
-        increase = 1 - beta if stage == MOST_STAGES - 1 else _next_increase(gains - top, 1 - beta)
-        weights = np.exp(increase * (gains - top))
-        log_mass += increase * top + np.log(weights.mean())
-        last = increase == 1 - beta
-        beta = 1.0 if last else beta + increase
-        parents = resample(weights, len(points), rng)
-        points, logs = points[parents], logs[:, parents]
-        step = _move(points, logs, parents, path, beta, step, (last_moves or moves) if last else moves, rng)
-        if last:
+        beta = 1.0 if stage == MOST_STAGES - 1 else _next_beta(path, terms[:, alive], beta)
+        gains = path.log_density(terms[:, alive], beta) - before[alive]
+        weights = np.exp(gains - gains.max())
+        log_mass += gains.max() + np.log(weights.sum() / len(points))
+        parents = alive[resample(weights, len(points), rng)]
+        points, terms = points[parents], terms[:, parents]
+        step = _move(points, terms, parents, path, beta, step, (last_moves or moves) if beta == 1 else moves, rng)
+        if beta == 1:
             break
-    return Cloud(points, logs[1], float(log_mass))
+    return Cloud(points, path.log_density(terms, 1.0), float(log_mass))
 
 
 def anneal_from(
@@ -65,7 +74,7 @@ def anneal_from(
 ) -> Cloud:
     """Sample a density from a mixture that covers it. The cloud's `log_mass` is then the density's own."""
     start = mixture.draw(count, rng)
-    return anneal(start, lambda z: np.array([mixture.shares(z)[1], log_density(z)]), rng, moves, last_moves)
+    return anneal(start, Path(lambda z: np.array([mixture.shares(z)[1], log_density(z)])), rng, moves, last_moves)
 
 
 def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
@@ -79,21 +88,23 @@ def effective_share(weights: Array) -> float:
     return float(weights.sum() ** 2 / np.sum(weights**2) / len(weights))
 
 
-def _next_increase(gains: Array, most: float) -> float:
-    """The step in β that halves the effective number of the particles that can survive at all."""
-    gains = np.maximum(gains[np.isfinite(gains)], -1e100)
+def _next_beta(path: Path, terms: Array, beta: float) -> float:
+    """The β that halves the effective number of these particles."""
+    before = path.log_density(terms, beta)
 
-    def excess(log_increase: float) -> float:
-        return effective_share(np.exp(np.exp(log_increase) * gains)) - 0.5
+    def excess(log_beta: float) -> float:
+        gains = path.log_density(terms, np.exp(log_beta)) - before
+        return effective_share(np.exp(gains - gains.max())) - 0.5
 
-    if excess(np.log(most)) >= 0:
-        return most
-    return min(float(np.exp(brentq(excess, np.log(1e-3 / -gains.min()), np.log(most), xtol=0.02))), most)
+    lowest = np.log(max(beta * 1.001, 1e-40))
+    if lowest >= 0 or excess(0.0) >= 0:
+        return 1.0
+    return float(np.exp(lowest if excess(lowest) <= 0 else brentq(excess, lowest, 0.0, xtol=0.005)))
 
 
 def _move(
     points: Array,
-    logs: Array,
+    terms: Array,
     parents: Array,
     path: Path,
     beta: float,
@@ -114,9 +125,6 @@ def _move(
     else:
         mixtures = [Mixture.fit(points[half], rng) for half in halves[::-1]]
 
-    def tempered(pair: Array) -> Array:
-        return pair[1] if beta == 1 else (1 - beta) * pair[0] + beta * pair[1]
-
     states = [list(mixture.shares(points[half])) for mixture, half in zip(mixtures, halves, strict=True)]
     travelled = np.zeros(size)
     for move in range(3 * moves):
@@ -127,9 +135,10 @@ def _move(
             proposed[half] = mixture.propose(points[half], shares, steps[half], rng)
             arrivals.append(mixture.shares(proposed[half]))
             log_ratio[half] = log_here - arrivals[-1][1]
-        new = path(proposed)
-        accepted = -rng.standard_exponential(size) < log_ratio + tempered(new) - tempered(logs)
-        points[accepted], logs[:, accepted] = proposed[accepted], new[:, accepted]
+        new = path.terms(proposed)
+        log_ratio += path.log_density(new, beta) - path.log_density(terms, beta)
+        accepted = -rng.standard_exponential(size) < log_ratio
+        points[accepted], terms[:, accepted] = proposed[accepted], new[:, accepted]
         for half, state, arrival in zip(halves, states, arrivals, strict=True):
             state[:] = (np.where(accepted[half], there, here) for here, there in zip(state, arrival, strict=True))
         step = float(np.clip(step * np.exp(2 * (accepted[steps < 1].mean() - 0.4)), 1e-4, 1.0))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from scipy.optimize import minimize
 
 from pcksurrogate.domain import Array, Domain
 from pcksurrogate.errors import InputError, some
 from pymc_ext.calibration.mixture import Mixture
-from pymc_ext.calibration.smc import NoMass, anneal_from
+from pymc_ext.calibration.smc import Cloud, NoMass, anneal_from
 from pymc_ext.compiled import VectorFunction, flatten
 from pymc_ext.dram.adaptation import probe_covariance
 from pymc_ext.op import SurrogateOp
@@ -111,25 +113,30 @@ class Target:
         """Mark the rows of x that lie within the bounds."""
         return ~(self.domain.outside(x) | np.isnan(x)).any(axis=1)
 
-    def draw_prior(self, rng: np.random.Generator) -> Array:
-        """Draws of z from the prior, within the bounds. They need its density alone."""
+    def draw_prior(self, rng: np.random.Generator) -> Cloud:
+        """Draws of z from the prior within the bounds, in random order. They need its density alone."""
 
-        def log_prior(z: Array) -> Array:
-            return self.terms(z, np.ones(self.outputs))[0]
+        def log_prior(z: Array, stiffness: float) -> Array:
+            # A stiff wall rather than a hard one leads particles into bounds that the prior barely meets.
+            beyond = np.maximum(np.abs(self.domain.to_unit(self.inputs(np.atleast_2d(z))) - 0.5) - 0.5, 0)
+            wall = np.nan_to_num(np.sum(np.minimum(beyond, 1e20) ** 2, axis=1), nan=np.inf)
+            return self.terms(z, np.ones(self.outputs))[0] - stiffness * wall
 
-        centre = self.flat(self.start)
-        covariance = probe_covariance(lambda z: float(log_prior(z)[0]), centre) * self.size / 2.4**2
+        def softly(z: Array) -> float:
+            return max(float(log_prior(z, 10)[0]), -1e100)
+
+        centre = minimize(lambda z: -softly(z), self.flat(self.start), method="Powell", options={"maxiter": 5}).x
+        covariance = probe_covariance(softly, centre) * self.size / 2.4**2
         broad = Mixture(np.array([0.8, 0.2]), np.array([centre, centre]), np.array([1.5 * covariance, 6 * covariance]))
-        try:
-            cloud = anneal_from(
-                broad, lambda z: np.where(self.inside(self.inputs(z)), log_prior(z), -np.inf), PRIOR_DRAWS, rng, 8
-            )
-        except NoMass:
-            raise InputError(
-                "The model's prior puts no mass within the bounds. Pass the Op its parameters in the order "
-                f"{some(self.domain.names)}, and widen the bounds to cover the prior."
-            ) from None
-        return rng.permutation(cloud.points)
+        with suppress(NoMass):
+            cloud = anneal_from(broad, lambda z: log_prior(z, 1e8), PRIOR_DRAWS, rng, 8)
+            kept = rng.permutation(np.flatnonzero(self.inside(self.inputs(cloud.points))))
+            if len(kept) > PRIOR_DRAWS / 2 and cloud.log_mass > -100:
+                return Cloud(cloud.points[kept], cloud.log_density[kept], cloud.log_mass)
+        raise InputError(
+            "The model's prior puts next to no mass within the bounds. Pass the Op its parameters in the order "
+            f"{some(self.domain.names)}, and widen the bounds to cover the prior."
+        )
 
     def noise_scale(self, z: Array, outputs: Array, guess: Array, most: Array) -> Array:
         """For each output, the change that bends the log-likelihood by one: σ, if it is Gaussian."""

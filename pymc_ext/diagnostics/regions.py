@@ -38,8 +38,6 @@ def hdr(idata: Any, prob: float = 0.8, *, var_names: Sequence[str] | None = None
     dict
         ``{name: [(low, high), ...]}``. The entries of an array are named like ``"theta[0]"``.
     """
-    if not 0 < prob < 1:
-        raise InputError(f"prob must lie between 0 and 1, not {prob!r}. For 80%, give 0.8.")
     return {name: region(draws, prob) for name, draws in scalar_draws(idata, var_names).items()}
 
 
@@ -106,6 +104,8 @@ def density(draws: Array) -> tuple[Array, Array, float]:
 
 def region(draws: Array, prob: float) -> list[Interval]:
     """The highest-density region of (chain, draw) values."""
+    if not 0 < prob < 1:
+        raise InputError(f"prob must lie between 0 and 1, not {prob!r}. For 80%, give 0.8.")
     if np.ptp(draws) == 0:
         return [(float(draws.flat[0]), float(draws.flat[0]))]
     edges, heights, noise = density(draws)

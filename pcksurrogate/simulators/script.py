@@ -1,0 +1,52 @@
+"""A function in a Python file as a simulator."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from pcksurrogate.errors import InputError, some
+from pcksurrogate.simulators.identity import digest
+
+
+class Script:
+    """Calls `function` in the file at `path`, from within `folder`. Each process loads the file once."""
+
+    def __init__(self, path: Path, function: str, folder: Path, version: str | None = None) -> None:
+        self.path, self.function, self.folder = path.resolve(), function, folder.resolve()
+        self._source = digest([self.path.read_bytes()])
+        try:
+            module = self._module()
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{path} cannot be imported: {type(error).__name__}: {error}") from None
+        if not callable(getattr(module, function, None)):
+            own = [name for name, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
+            raise InputError(f"{path} has no function {function!r}. It defines: {some(own) or 'none'}.")
+        # The modules beside it that it imported are a part of the simulator too.
+        loaded = (getattr(other, "__dict__", {}).get("__file__") for other in list(sys.modules.values()))
+        beside = {Path(file) for file in loaded if file and Path(file).parent == self.path.parent}
+        self.version = version or digest([function, *(file.read_bytes() for file in sorted(beside) if file.is_file())])
+
+    def __call__(self, x: NDArray) -> Any:
+        function = getattr(self._module(), self.function)
+        with contextlib.chdir(self.folder):
+            return function(x)
+
+    def _module(self) -> Any:
+        return _load(self.path, self.folder, self._source)
+
+
+@cache
+def _load(path: Path, folder: Path, _source: str) -> Any:
+    spec: Any = importlib.util.spec_from_file_location(f"_simulator_{path.stem}", path)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))
+    with contextlib.chdir(folder):
+        spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,1 @@
+"""The `pck` command: study files, experiment files and reports."""

@@ -1,0 +1,184 @@
+"""One self-contained HTML page about a result, and its figures as PNG files."""
+
+from __future__ import annotations
+
+import base64
+import io
+import platform
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from pcksurrogate import __version__
+from pcksurrogate.domain import Array
+from pcksurrogate.files import write_bytes
+from pymc_ext.app import figures
+from pymc_ext.app.series import Series
+from pymc_ext.calibration import check as limits
+from pymc_ext.calibration.result import Result
+from pymc_ext.diagnostics.regions import region, scalar_draws
+
+MOST_PLOTTED, MOST_FAILURES_LISTED = 12, 20
+
+
+@dataclass
+class Part:
+    """A section of the page. The first row of `table` is its header; `figures` are named like their files."""
+
+    heading: str
+    text: str = ""
+    table: list[list[str]] = field(default_factory=list)
+    figures: dict[str, Figure] = field(default_factory=dict)
+
+
+def write_report(
+    out: Path,
+    result: Result,
+    title: str,
+    series: list[Series],
+    sigma: Array | None,
+    *,
+    source: str,
+    introduction: str = "",
+    extra: Sequence[Part] = (),
+) -> None:
+    """`sigma` has one value for each observation, with NaN where it was inferred; None if it all was."""
+    draws = {name: values for name, values in scalar_draws(result.idata).items() if np.ptp(values)}
+    plotted = dict(list(draws.items())[:MOST_PLOTTED])
+    parts = [
+        _parameters(result, draws),
+        *extra,
+        _fit(result, series, sigma),
+        Part(
+            "Pairs of parameters",
+            "Each dot is a posterior draw. A slanted or curved cloud means that the data fix a combination of two "
+            "parameters better than either one. The shading marks the 90% regions.",
+            figures={"pair": figures.pairs(plotted)},
+        ),
+        _check(result),
+        Part("Traces", "The colours should be well mixed.", figures={"trace": figures.traces(plotted)}),
+        Part(
+            "Sensitivities",
+            "How much of the outputs' variation, over the whole of the bounds, each parameter causes. "
+            "The surrogate is rough far from the posterior, so read these as a ranking.",
+            figures={"sensitivity": figures.sensitivities(result)},
+        ),
+        _runs(result),
+    ]
+    images = {name: _png(figure) for part in parts for name, figure in part.figures.items()}
+    for name, image in images.items():
+        write_bytes(out / f"{name}.png", image)
+    versions = {"pcksurrogate": __version__, "Python": platform.python_version()}
+    versions |= {name: version(name) for name in ("pymc", "pytensor", "arviz", "numpy", "scipy", "numba")}
+    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined)
+    page = pages.get_template("report.html").render(
+        title=title,
+        introduction=introduction,
+        result=result,
+        parts=parts,
+        images={name: base64.b64encode(image).decode() for name, image in images.items()},
+        source=source,
+        versions=versions,
+    )
+    write_bytes(out / "report.html", page.encode(errors="replace"))
+
+
+def rounded(value: float, sd: float) -> str:
+    """A value to the place of its sd's second digit."""
+    if not (sd > 0 and np.isfinite(value)):
+        return f"{value:.4g}"
+    place = int(np.floor(np.log10(sd))) - 1
+    if -7 < place < 4:
+        return f"{round(value, -place):.{max(-place, 0)}f}"
+    return f"{value:.{max(int(np.floor(np.log10(max(abs(value), sd)))) - place, 0)}e}"
+
+
+def plus_minus(values: Array) -> str:
+    sd = float(values.std(ddof=1))
+    return f"{rounded(values.mean(), sd)} ± {rounded(sd, sd)}"
+
+
+def _parameters(result: Result, draws: dict[str, Array]) -> Part:
+    table = [["Parameter", "Mean ± sd", "50% region", "90% region", "Bounds"]]
+    bounds = result.settings["bounds"]
+    for name, values in draws.items():
+        regions = [region(values, prob) for prob in (0.5, figures.PROBABILITY)]
+        # Narrow, distant modes need more digits than the overall sd suggests.
+        step = min(values.std(), *(high - low for low, high in regions[1]))
+        texts = [" or ".join(f"{rounded(a, step)} to {rounded(b, step)}" for a, b in pieces) for pieces in regions]
+        limit = f"{bounds[name][0]:g} to {bounds[name][1]:g}" + ", log" * (len(bounds[name]) > 2) if name in bounds else ""
+        table.append([name, plus_minus(values), *texts, limit])
+    table += [[name, f"{low:g}", "", "", "fixed"] for name, (low, high, *_) in bounds.items() if low == high]
+    text = (
+        "A region is the smallest set of values that holds that share of the posterior. The log evidence is "
+        f"{result.log_evidence:.2f} ± {result.log_evidence_error:.2f}, and the data gave "
+        f"{result.information_gain:.1f} nats of information over the prior."
+    )
+    return Part("Parameters", text, table)
+
+
+def _fit(result: Result, series: list[Series], sigma: Array | None) -> Part:
+    draws = {name: values.ravel()[:: max(values.size // 1000, 1)] for name, values in scalar_draws(result.idata).items()}
+    x = np.column_stack([draws[name] for name in result.settings["bounds"]])
+    edges = np.cumsum([len(part.observed) for part in series])
+    curves = np.split(result.surrogate.predict(x).reshape(len(x), -1), edges[:-1], axis=1)
+    given = np.split(np.full(edges[-1], np.nan) if sigma is None else sigma, edges[:-1])
+    noise = [draws[part.noise][:, None] if np.isnan(sd).all() else sd for part, sd in zip(series, given, strict=True)]
+    text = "If the model is right, the residuals scatter about zero without a pattern, mostly within the grey band."
+    return Part("Fit to the data", text, figures={"fit": figures.fit(series, curves, noise)})
+
+
+def _check(result: Result) -> Part:
+    check = result.check
+    weights = [
+        ["Error sd of the log-likelihood", check.error_sd, "" if check.corrected else f"at most {limits.MOST_ERROR_SD}"],
+        [
+            "Effective share of the importance weights",
+            check.effective_share,
+            f"at least {limits.LEAST_CORRECTED_SHARE if check.corrected else limits.LEAST_EFFECTIVE_SHARE}",
+        ],
+        ["Pareto k", check.pareto_k, f"at most {limits.MOST_PARETO_K}, if any weight stands out"],
+        ["Share that may be hidden from the surrogate", check.hidden_mass, f"at most {limits.MOST_HIDDEN_MASS}"],
+    ]
+    table = [
+        ["Figure", "Value", "Needed"],
+        ["Check runs that succeeded", f"{check.draws - check.failed}", f"at least {limits.FEWEST_DRAWS}"],
+        *([f"{name}", f"{value:.3f}".replace("nan", "too few runs"), f"{needed}"] for name, value, needed in weights),
+        [f"R-hat of {check.sampler.upper()}", f"{check.r_hat:.3f}", f"at most {limits.MOST_R_HAT}"],
+        ["Effective sample size", f"{check.effective_size:.0f}", f"at least {limits.LEAST_EFFECTIVE_SIZE}"],
+    ]
+    text = (
+        "The posterior was sampled on a fast surrogate. The simulator was then run on fresh posterior draws, to "
+        "compare the two likelihoods. The check cannot reveal a mode that no run came near."
+    )
+    return Part("The surrogate check", text, table, {"check": figures.check(result)})
+
+
+def _runs(result: Result) -> Part:
+    runs = result.runs
+    failed = runs.isel(run=runs["failed"].to_numpy())
+    count = failed.sizes["run"]
+    text = f"Of {runs.sizes['run']} runs, {count or 'none'} failed. They took {float(runs['seconds'].sum()):.3g} s in all."
+    table = []
+    if count:
+        text += " Regions where runs fail get no posterior mass."
+        text += f" The first {MOST_FAILURES_LISTED} are listed; runs.nc has all." * (count > MOST_FAILURES_LISTED)
+        rows = zip(failed["x"].to_numpy()[:MOST_FAILURES_LISTED], failed["message"].to_numpy(), strict=False)
+        table = [[*map(str, runs["parameter"].to_numpy()), "Message"]]
+        table += [[*(f"{value:.5g}" for value in x), str(message)] for x, message in rows]
+    return Part("Simulator runs and failures", text, table, {"runs": figures.runs(result)})
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes here, and in full in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()

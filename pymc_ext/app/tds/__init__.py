@@ -1,0 +1,1 @@
+"""`pck tds`: hydrogen traps from measured desorption spectra."""

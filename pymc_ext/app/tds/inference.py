@@ -1,0 +1,250 @@
+"""Fit an experiment with each number of traps, and choose among them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.constants import Avogadro, electron_volt
+
+from pcksurrogate.domain import Array
+from pcksurrogate.errors import warn
+from pcksurrogate.files import PathLike, folder_lock
+from pymc_ext.app.tds.experiment import Experiment, read_experiment
+from pymc_ext.app.tds.model import trap_model
+from pymc_ext.calibration.cautions import MISFIT, is_correlated, lag_one_correlation
+from pymc_ext.calibration.check import Check
+from pymc_ext.calibration.driver import calibrate
+from pymc_ext.calibration.result import Result
+from pymc_ext.diagnostics.regions import scalar_draws
+from pymc_ext.errors import CalibrationWarning, shown_later
+
+# A larger count clearly wins by odds of 20 to 1, beyond twice the evidences' own error.
+CLEAR_LOG_ODDS = 3.0
+KJ_PER_MOL_IN_EV = 1e3 / Avogadro / electron_volt
+# The solver takes milliseconds, so the posterior is corrected on it rather than refined further.
+EXACT_DRAWS, RUNS_FOR_EACH_TRAP = 2000, 2500
+
+
+@dataclass(frozen=True)
+class TrapFit:
+    """The traps that explain an experiment. ``print(fit)`` sums it up.
+
+    Attributes
+    ----------
+    count : int
+        The smallest number of traps that no larger one clearly beats.
+    result : Result
+        That count's calibration, with ``binding_energy_1``, ``density_1``, ... in kJ/mol and
+        mol/m³, weakest trap first.
+    check : Check
+        Its verdict and warnings.
+    results : dict
+        The calibration of each count.
+    traps, counts : pandas.DataFrame
+        The table of traps, and the comparison of counts.
+    """
+
+    experiment: Experiment
+    results: dict[int, Result]
+    count: int
+
+    @property
+    def result(self) -> Result:
+        return self.results[self.count]
+
+    @property
+    def check(self) -> Check:
+        return self.result.check
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        rows = {
+            count: {
+                "log_evidence": result.log_evidence,
+                "error": result.log_evidence_error,
+                "misfit": max(misfits(self.experiment, result)),
+                "trusted": result.check.trusted,
+            }
+            for count, result in self.results.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("traps")
+
+    @cached_property
+    def traps(self) -> pd.DataFrame:
+        x, rows = parameter_draws(self.result), {}
+        held, released = hydrogen_shares(self.experiment, x)
+        for i in range(self.count):
+            energy, density = x[:, 2 * i], x[:, 2 * i + 1]
+            columns = {"kJ_per_mol": energy, "eV": energy * KJ_PER_MOL_IN_EV, "mol_per_m3": density}
+            columns |= {"hydrogen_share": held[:, i + 1], "spectrum_share": released[:, i + 1]}
+            rows[i + 1] = {
+                key: value for name, v in columns.items() for key, value in ((name, v.mean()), (f"{name}_sd", v.std(ddof=1)))
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("trap")
+
+    def plot(self) -> Any:
+        """Draw each spectrum with the fit, and each trap's part in it. Returns the figure."""
+        import matplotlib.pyplot as plt
+
+        from pymc_ext.app.tds.report import draw_contributions
+
+        return draw_contributions(self, plt.figure(layout="constrained"))
+
+    def save(self, folder: PathLike) -> None:
+        """Write the report and the chosen result, with every count's result in ``traps_<count>``.
+
+        Parameters
+        ----------
+        folder : str or path
+        """
+        from pymc_ext.app.tds.report import write_trap_report
+
+        for count, result in self.results.items():
+            result.save(Path(folder) / f"traps_{count}")
+        self.result.save(folder)
+        write_trap_report(self, Path(folder))
+
+    def __str__(self) -> str:
+        counts = self.counts.to_string(formatters={"misfit": "{:.1%}".format}, float_format="{:.2f}".format)
+        return f"{counts}\n\n{self.count} trap(s), in kJ/mol and mol/m³:\n{self.result}"
+
+    __repr__ = __str__
+
+
+def fit(experiment: PathLike | Mapping[str, Any]) -> TrapFit:
+    """Find the hydrogen traps, and how many there are, from measured desorption spectra.
+
+    Parameters
+    ----------
+    experiment : path or dict
+        An experiment file, or a dict of the same tables. In a dict, a quantity may be a Pint
+        quantity, and a spectrum may give ``data=(temperatures, rates)`` in place of a file.
+
+    Returns
+    -------
+    TrapFit
+    """
+    found = fit_experiment(read_experiment(experiment))
+    for text in [f"The posterior is not trusted. {found.check.reason}"] * (not found.check.trusted) + [*found.check.warnings]:
+        warn(text, CalibrationWarning)
+    return found
+
+
+def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
+    """With `out`, each count is saved as soon as it is done, and the report at the end."""
+    with nullcontext() if out is None else folder_lock(out):
+        results = {}
+        for count in experiment.counts:
+            results[count] = _calibrate(experiment, count)
+            if out is not None:
+                results[count].save(out / f"traps_{count}")
+        chosen = choose_count({count: (r.log_evidence, r.log_evidence_error) for count, r in results.items()})
+        check = results[chosen].check
+        notes = (*_misfit_notes(experiment, results[chosen]), *_count_notes(results, chosen), *check.warnings)
+        notes += tuple(note for spectrum in experiment.spectra for note in spectrum.notes)
+        results[chosen] = replace(results[chosen], check=replace(check, warnings=notes))
+        found = TrapFit(experiment, results, chosen)
+        if out is not None:
+            found.save(out)
+    return found
+
+
+def choose_count(evidences: Mapping[int, tuple[float, float]]) -> int:
+    """The smallest count that no larger one clearly beats, given each (log evidence, its error).
+
+    The largest evidence alone would mislead, because a trap that cannot be seen costs nothing.
+    """
+
+    def beaten(count: int) -> bool:
+        own, error = evidences[count]
+        larger = (pair for other, pair in evidences.items() if other > count)
+        return any(value - own > CLEAR_LOG_ODDS + 2 * min(np.hypot(error, sd), 1.0) for value, sd in larger)
+
+    return min(count for count in evidences if not beaten(count))
+
+
+def parameter_draws(result: Result) -> Array:
+    """The (n, d) draws of the solver's parameters."""
+    return np.column_stack([values.ravel() for values in scalar_draws(result.idata, list(result.settings["bounds"])).values()])
+
+
+def best_draw(experiment: Experiment, result: Result) -> Array:
+    """The draw whose spectra lie nearest the data. A mean between modes might fit nothing."""
+    x = parameter_draws(result)
+    edges = np.cumsum([len(spectrum.rates) for spectrum in experiment.spectra])[:-1]
+    curves = np.split(result.surrogate.predict(x), edges, axis=1)
+    costs = (len(s.rates) * np.log(np.sum((c - s.rates) ** 2, 1)) for s, c in zip(experiment.spectra, curves, strict=True))
+    return x[np.argmin(sum(costs))]
+
+
+def residuals(experiment: Experiment, result: Result) -> list[Array]:
+    """Of each spectrum, as shares of its peak, by the solver itself."""
+    curves = experiment.curves(best_draw(experiment, result))
+    return [(data.rates - curve) / data.rates.max() for data, curve in zip(experiment.spectra, curves, strict=True)]
+
+
+def misfits(experiment: Experiment, result: Result) -> list[float]:
+    """Each spectrum's root-mean-square residual, as a share of its peak."""
+    return [float(np.sqrt(np.mean(part**2))) for part in residuals(experiment, result)]
+
+
+def hydrogen_shares(experiment: Experiment, x: Array) -> tuple[Array, Array]:
+    """The (draw, 1 + traps) shares of the hydrogen held when the ramp starts, and released within the first spectrum."""
+    data, held, released = experiment.spectra[0], [], []
+    for row in x[:: max(len(x) // 200, 1)]:
+        kelvin, content = experiment.setup.plate.contents(*experiment.physical(row), data.heating_rate, data.temperatures[-1])
+        held.append(content[0])
+        released.append(content[min(np.searchsorted(kelvin, data.temperatures[0]), len(kelvin) - 2)] - content[-1])
+    return tuple(np.array(part) / np.maximum(np.sum(part, axis=1, keepdims=True), 1e-300) for part in (held, released))  # type: ignore[return-value]
+
+
+def _calibrate(experiment: Experiment, count: int) -> Result:
+    settings = experiment.run
+    runs = settings.runs or EXACT_DRAWS + RUNS_FOR_EACH_TRAP * count
+    with shown_later():
+        return calibrate(
+            experiment,
+            experiment.bounds(count),
+            runs=runs,
+            sampler="smc",
+            random_seed=settings.seed,
+            model=partial(trap_model, experiment=experiment, count=count),
+            exact=min(EXACT_DRAWS, runs // 2) if runs >= 1000 else 0,
+            workers=settings.workers,
+        )
+
+
+def _misfit_notes(experiment: Experiment, result: Result) -> list[str]:
+    parts = residuals(experiment, result)
+    correlation = lag_one_correlation([part / (part.std() or 1) for part in parts])
+    if not is_correlated(correlation, sum(map(len, parts))):
+        return []
+    sizes = "; ".join(f"{np.sqrt(np.mean(p**2)):.1%} for {s.name}" for p, s in zip(parts, experiment.spectra, strict=True))
+    cure = (
+        "The correlated error model widens the intervals for that, but cannot mend the physics."
+        if experiment.correlated
+        else "The intervals assume independent errors, and so are too narrow. Set correlated = true under [errors]."
+    )
+    return [
+        f"{MISFIT} to within noise. The RMS misfit, as a share of the peak, is {sizes}. It is systematic: "
+        f"neighbouring residuals are correlated, at {correlation:.2f}. {cure}"
+    ]
+
+
+def _count_notes(results: dict[int, Result], chosen: int) -> list[str]:
+    notes = []
+    if len(results) > 1 and chosen == max(results):
+        notes.append(f"The largest count tried, {chosen}, won. More traps might fit better still.")
+    if doubtful := [str(count) for count, result in results.items() if count != chosen and not result.check.trusted]:
+        notes.append(
+            f"The fit with {' and with '.join(doubtful)} trap(s) is not trusted, so its evidence is only rough. "
+            "Raise runs under [run] if the choice of the count depends on it."
+        )
+    return notes

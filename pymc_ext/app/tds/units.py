@@ -1,0 +1,87 @@
+"""Quantities and column headers, as laboratories write them, in SI units through Pint."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pint
+from scipy.constants import Avogadro
+
+from pcksurrogate.errors import InputError
+
+# A kind of quantity maps each unit that it may be measured in to the factor that gives the working unit.
+Kind = Mapping[str, float]
+ENERGY: Kind = {"J/mol": 1.0, "J": Avogadro}
+AMOUNT: Kind = {"mol/m^3": 1.0, "1/m^3": 1 / Avogadro}
+TEMPERATURE: Kind = {"K": 1.0}
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+MOLECULES = r"(?<![A-Za-z])(?:H2|D2|T2|HD|molecules?)(?![A-Za-z\d])"
+ATOMS = r"(?<![A-Za-z])(?:H|D|atoms?|at\.?|sites?|traps?)(?![A-Za-z\d])"
+# Words that may come before a unit in a header without brackets, as in "rate_wppm_per_s".
+NAME_WORDS = r"(?i)^(?:(?:t|j|temp\.?|temperature|rate|flux|desorption|desorbed|release|hydrogen|deuterium|signal|sample|specimen|in)(?:[\s_,/]+|$))+"  # noqa: E501
+
+
+@cache
+def _registry() -> Any:
+    registry: Any = pint.UnitRegistry()
+    # Its own dimension, since only the specimen's density and the isotope turn it into an amount.
+    registry.define("wppm = [mass_fraction]")
+    return registry
+
+
+def convert(values: Any, unit: str, kind: Kind) -> Any:
+    """`values`, given in `unit`, in the kind's working unit; None if `unit` cannot measure that kind."""
+    text = unit.translate(str.maketrans("⁻⁰¹²³−·⋅_₂º", "-0123-** 2°")).replace("℃", "°C")
+    text = re.sub(r"(?i)\b(?:wt?\.? ?-?|mass |weight )ppm\b|\bppm ?(?:w|wt)\b", "wppm", text)
+    text = re.sub(r"(?i)(?:°|\bdeg(?:rees?)?\.?) ?C(?:elsius)?\b|\bcelsius\b|(?-i:\bC\b)", "degC", text).replace("°K", "K")
+    scale = 2.0 if re.search(MOLECULES, text) else 1.0
+    if factor := re.match(rf"\s*[x×*]?\s*(?:10(?:\^|\*\*)([-+]?\d\d?)|(1[eE][-+]?\d\d?))\s", text):
+        scale, text = scale * float(factor[2] or f"1e{factor[1]}"), text[factor.end() :]
+    text = re.sub(r"\bper\b", "/", re.sub(f"{MOLECULES}|{ATOMS}", " ", text))
+    text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?\{?(-?\d)\}?(?!\d)", r"**\1 ", text).strip()
+    text = re.sub(r"^(?=/)", "1", re.sub(r"(?<=[A-Za-z\d ])\.(?=[A-Za-z])", " ", text))
+    if not re.fullmatch(r"1?(?:[A-Za-zµμÅ/() ]|\*\*-?\d |\*\*-?\d$|\*(?!\*))+", text):
+        return None
+    top, _, bottom = text.partition("/")
+    # "mol/m2 s" is commonly written for mol/(m² s).
+    for spelling in (text, f"{top}/({bottom.replace('/', ' ')})"):
+        for target, size in kind.items():
+            try:
+                quantity = _registry().Quantity(values, _registry().parse_units(spelling))
+                return quantity.to(target).magnitude * size * scale
+            except Exception:  # Pint's parser raises errors of many types.
+                continue
+    return None
+
+
+def quantity(given: Any, kind: Kind, key: str, example: str, zero: bool = False) -> float:
+    """Read a text such as "6.3 mm", or a Pint quantity. It must be positive, unless `zero` allows that too."""
+    if hasattr(given, "magnitude"):
+        given = f"{float(given.magnitude)!r} {given.units:~C}".replace("Δ", "")
+    found = re.fullmatch(rf"\s*({NUMBER})\s*(.*?)\s*", str(given).replace("−", "-"))
+    if found is None or re.match(r",\d", found[2]):
+        raise InputError(f'{key} is {given!r}. Write a number, with a decimal point, and a unit, such as "{example}".')
+    if not found[2]:
+        raise InputError(f'{key} has no unit. Write it in quotes with one, such as "{example}".')
+    value = convert(float(found[1]), found[2], kind)
+    if value is None:
+        raise InputError(f'{key} cannot be measured in {found[2]!r}. Write it like "{example}".')
+    if not np.isfinite(value) or value < 0 or (value == 0 and not zero):
+        raise InputError(f'{key} must be positive, such as "{example}", but is {given!r}.')
+    return float(value)
+
+
+def header_unit(labels: list[str], kind: Kind) -> str | None:
+    """The unit that a column's header gives, if it gives one of this kind and nothing casts doubt on it."""
+    for label in reversed(labels):
+        bracket = re.fullmatch(r"([^(\[/]*)[(\[](.*)[)\]]\s*", label)
+        if bracket and re.search(r"10\s*[\^*⁻⁰¹²³⁴-⁹]|\d[eE][-+]?\d|[x×*]\s*10", bracket[1]):
+            return None  # A scale factor outside the brackets might multiply or divide.
+        unit = bracket[2] if bracket else re.sub(NAME_WORDS, "", label)
+        if convert(1.0, unit, kind) is not None:
+            return re.sub(r"\s*\bper\b\s*", "/", unit.replace("_", " ")).strip()
+    return None
