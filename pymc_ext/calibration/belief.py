@@ -9,7 +9,6 @@ import numpy as np
 from pcksurrogate.domain import Array
 from pcksurrogate.estimator import MultiElementPCK
 from pymc_ext.calibration.target import Target
-from pcksurrogate.growing import P
 
 
 @dataclass(frozen=True)
@@ -21,12 +20,14 @@ class Outlook:
     whole curves, in about as many directions as it has inputs. Averaging the likelihood over such
     errors widens it: Δ becomes Δ/W + (k/2) log(W/T), with W = T + `doubt` S², T the `temperature`
     and k the `directions`. With as many of those as inputs each region keeps its expected mass,
-    and fewer favour unknown regions.
+    and fewer favour unknown regions. `novelty` is the power with which regions where S² is
+    below T are shunned.
     """
 
     temperature: float
     directions: float
-    doubt: float = P("DOUBT", 0.5)
+    doubt: float
+    novelty: float = 0.0
 
     def log_density(self, terms: Array, beta: float) -> Array:
         """For `Belief.outlook_terms`, at the temperature T/β.
@@ -39,7 +40,8 @@ class Outlook:
             return prior
         widening = 1 + beta * self.doubt * unsureness / self.temperature
         tempered = beta * (at_best - shortfall / (self.temperature * widening))
-        return prior + tempered - 0.5 * self.directions * np.log(widening)
+        shunned = self.novelty and self.novelty * np.log1p(beta * self.temperature / (unsureness + 1e-30))
+        return prior + tempered - 0.5 * self.directions * np.log(widening) - shunned
 
 
 @dataclass(frozen=True)

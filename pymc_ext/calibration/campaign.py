@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -30,6 +31,13 @@ from pymc_ext.op import SurrogateOp
 GROWTH, ROUNDS = 0.1, 20
 # The check is tried once the expected error of the log-likelihood is this small.
 READY, READY_TO_CORRECT = P("READY", 0.15), P("RC", 0.4)
+# The share of the budget after which exploring has cooled to the posterior itself.
+EXPLORED_BY = P("BY", 0.6)
+# A little hot, so that the runs reach into the posterior's tails.
+NEAR_TEMPERATURE = 1.2
+# While runs are left, they explore until even the wariest outlook finds no hidden mass. An
+# oscillating simulator never satisfies that one, so the verdict grants this share of the directions.
+VERDICT_DIRECTIONS = P("VD", 0.5)
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,6 @@ class Campaign:
     ) -> None:
         self.runner, self.domain, self.builder, self.rng = runner, runner.domain, builder, rng
         self.sampler, self.draws, self.exact = sampler, draws, exact
-        self.likely = Outlook(1.0, self.domain.dimension)
         self.stage = "first design"
         self.on_stage: Callable[[], None] = lambda: None
         self.rounds: Rounds
@@ -60,40 +67,52 @@ class Campaign:
 
     def run(self) -> Outcome:
         self._first_design()
-        ready, number = READY_TO_CORRECT if self.exact else READY, 0
-        stuck = 0
-        while True:
-            number += 1
+        rounds, runner, self._designed = self.rounds, self.runner, len(self.runner.runs)
+        ready, stuck = READY_TO_CORRECT if self.exact else READY, 0
+        for number in itertools.count(1):
             self._enter(f"round {number}")
-            self.rounds.fit(*self.runner.table())
-            near = self.rounds.close_in(Outlook(P("NEAR", 1.2), self.domain.dimension))
-            count = min(self._batch(), self.runner.left - self._reserve())
-            expected = self._expected_error(near)
-            if P("V", 0):
-                print(number, len(self.runner.runs), f"T {self.rounds.temperature:.3g} exp {expected:.3g} surprise {self._surprise():.2g}", self.rounds.belief.surrogate.n_elements_, flush=True)
-            if count > 0 and not (expected < ready and self.runner.left >= 2 * self._reserve() - self.exact):
-                far = self.rounds.search(Outlook(self.rounds.temperature, P("THRIFT", 0.75) * self.domain.dimension)) if number % 2 else None
-                if self._add_runs([near] if far is None else [far, near], count):
+            rounds.fit(*runner.table())
+            near = rounds.close_in(rounds.thrifty(NEAR_TEMPERATURE))
+            count, expected = min(self._batch(), runner.left - self._reserve()), self._expected_error(near)
+            if P("V", 0): print(number, len(self.runner.runs), f"T {self.rounds.temperature:.3g} exp {expected:.3g} surprise {self._surprise():.2g} k {rounds._directions:.1f} Z {near.log_mass:.1f}", "S",np.quantile(self.rounds.belief.unsureness(near.points),[.1,.5,.9]).round(1), self.rounds.points(near.points).mean(0).round(2).tolist(),flush=True)
+            if count > 0:
+                # An early check must leave enough runs for another.
+                if expected < ready and runner.left >= 2 * self._reserve() - self.exact:
+                    places = self._unexplored()
+                else:
+                    places = [*self._other_places(number, near), near]
+                if places and self._add_runs(places, count):
                     continue
-                count = 0
-            clouds = [self.rounds.search(self.likely), self.rounds.revisit(self.likely)]
-            # Either sample may have missed a mode, so each counts by the mass that it found.
-            top = max(cloud.log_mass for cloud in clouds)
-            shares = [self._hidden_mass(cloud) * np.exp(cloud.log_mass - top) for cloud in clouds]
-            hidden, far = float(max(shares)), clouds[int(np.argmax(shares))]
-            if P("V", 0):
-                print("hidden", hidden)
-            if count > 0 and hidden > MOST_HIDDEN_MASS / 2 and self._add_runs([far], count):
-                continue
-            outcome = self._sample_and_check(hidden)
-            if P("V", 0):
-                print(outcome.check)
-            # More runs cannot help a sampler that the user chose and that does not mix.
+            outcome = self._sample_and_check(self._hidden_mass(rounds.wary(VERDICT_DIRECTIONS))[0])
+            # More runs seldom help when it is the sampler that fails.
             stuck += outcome.check.reason == " ".join(sampler_doubts(outcome.sampled))
-            hopeless = stuck > 1
-            if outcome.check.trusted or hopeless or count <= 0 or self.runner.left < self._reserve():
-                return outcome
+            if outcome.check.trusted or stuck > 1 or count <= 0 or runner.left < self._reserve():
+                break
             ready = min(ready, expected) / 2
+        return outcome
+
+    def _explore(self) -> Cloud | None:
+        spent, whole = len(self.runner.runs) - self._designed, self.runner.budget - self.exact - self._designed
+        cloud = self.rounds.explore(spent / max(EXPLORED_BY * whole, 1))
+        if P("V", 0): print("   ladder", self.rounds._ladder)
+        return cloud
+
+    def _unexplored(self) -> list[Cloud]:
+        """Where a mode could still hide, once the known ones are accurate."""
+        if cloud := self._explore():
+            return [self.rounds.promising(), cloud]
+        hidden, cloud = self._hidden_mass(self.rounds.wary())
+        if P("V", 0): print("   hidden",hidden)
+        return [self.rounds.promising(), cloud] if hidden > MOST_HIDDEN_MASS / 2 else []
+
+    def _other_places(self, number: int, near: Cloud) -> list[Cloud]:
+        """Odd rounds explore. Even ones exploit, for as long as the likely places are mostly unknown ones."""
+        rounds = self.rounds
+        if number % 2:
+            return [rounds.promising(), self._explore() or rounds.search(rounds.wary())]
+        if np.median(rounds.belief.unsureness(near.points)) > P("EXP", 3):
+            return [rounds.revisit(Outlook(np.sqrt(rounds.temperature), 0.0, 0.0))]
+        return []
 
     def _first_design(self) -> None:
         runner, dimension = self.runner, self.domain.dimension
@@ -147,9 +166,9 @@ class Campaign:
         """Run at particles of these clouds, note how well they were predicted, and say if any was new."""
         rounds, before = self.rounds, len(self.runner.runs)
         z = rounds.prior[:0]
-        for cloud, share in zip(clouds, (2 / 3, 1) if len(clouds) > 1 else (1,), strict=True):
+        for done, cloud in enumerate(clouds, 1):
             known = np.vstack([self.runner.table()[0], rounds.points(z)])
-            z = np.vstack([z, cloud.points[rounds.choose(cloud.points, round(share * count) - len(z), known)]])
+            z = np.vstack([z, cloud.points[rounds.choose(cloud.points, round(count * done / len(clouds)) - len(z), known)]])
         trial = self._try(z)
         # Only where the fit is close does S stand for the error of the log-likelihood.
         close = trial.worked & (trial.simulator > rounds.belief.terms(clouds[-1].points)[1].max() - 10 - self.domain.dimension)
@@ -159,7 +178,7 @@ class Campaign:
 
     def _try(self, z: Array) -> Trial:
         """Run the simulator at these particles, as far as the budget goes."""
-        belief, x = self.rounds.belief, self.rounds.points(z)
+        belief, x = self.rounds.belief, self.rounds.launch(z)
         runs = {run.x.tobytes(): run for run in self.runner.run(x)}
         made = [i for i, row in enumerate(x) if row.tobytes() in runs]
         z, simulator = z[made], np.full(len(made), np.nan)
@@ -175,18 +194,23 @@ class Campaign:
     def _expected_error(self, cloud: Cloud) -> float:
         """The sd of the log-likelihood's error over the posterior, as far as the surrogate can tell."""
         belief = self.rounds.belief
-        log_weights = belief.hopeful(cloud.points, self.likely) - cloud.log_density
+        log_weights = belief.hopeful(cloud.points, self.rounds.thrifty(1.0)) - cloud.log_density
         weights = np.exp(log_weights - log_weights.max())
         unsure = np.minimum(self._surprise() * belief.unsureness(cloud.points), 1.5)
         unsure += np.abs(belief.margin(belief.target.inputs(cloud.points))) < 0.5
         return float(np.sqrt(np.average(unsure**2, weights=weights)))
 
-    def _hidden_mass(self, cloud: Cloud) -> float:
-        """The share of the hopeful posterior that the plain one lacks."""
-        belief = self.rounds.belief
-        plain = belief.hopeful(cloud.points, Outlook(1.0, 0.0, doubt=0.0))
-        working = belief.margin(belief.target.inputs(cloud.points)) > 0
-        return float(1 - np.mean(working * np.exp(np.minimum(plain - cloud.log_density, 0))))
+    def _hidden_mass(self, outlook: Outlook) -> tuple[float, Cloud]:
+        """The share of the posterior under `outlook` that the surrogate's mean lacks, and a cloud that shows it."""
+        rounds, belief = self.rounds, self.rounds.belief
+        clouds, shares = [rounds.search(outlook), rounds.revisit(outlook)], []
+        for cloud in clouds:
+            plain = belief.hopeful(cloud.points, Outlook(1.0, 0.0, 0.0))
+            working = belief.margin(belief.target.inputs(cloud.points)) > 0
+            lacking = 1 - np.mean(working * np.exp(np.minimum(plain - cloud.log_density, 0)))
+            # Either sample may have missed a mode, so each counts by the mass that it found.
+            shares.append(float(lacking * np.exp(cloud.log_mass - max(other.log_mass for other in clouds))))
+        return max(shares), clouds[int(np.argmax(shares))]
 
     def _sample_and_check(self, hidden: float) -> Outcome:
         self._enter("sampling")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +22,7 @@ from pymc_ext.calibration.mixture import Mixture
 from pymc_ext.calibration.smc import Cloud, NoMass, Path, anneal, anneal_from
 from pymc_ext.calibration.target import Target
 
-MOVES = 4
+MOVES, COOLING = 4, 4.0
 
 
 class Rounds:
@@ -38,8 +40,11 @@ class Rounds:
         )
         self._mixtures: deque[Mixture] = deque(maxlen=3)
         self._nuisance, self._scale = self.prior[:500], np.empty(0)
+        self._origins: dict[bytes, Array] = {}
         self.belief: Belief
-        self.temperature = np.inf
+        self.temperature = self._ladder = np.inf
+        self._hottest = 0.0
+        self._rung: list[Mixture] = []
 
     def spread(self, count: int, known: Array, thin: bool = True) -> Array:
         """Up to `count` points that fill the prior, leaving out what the `known` ones already cover."""
@@ -52,7 +57,7 @@ class Rounds:
             placed = np.vstack([design, unit[chosen]])
             gaps = [np.linalg.norm(placed[:i] - placed[i], axis=1).min() for i in range(len(design), len(placed))]
             chosen = chosen[np.array(gaps) > spacing]
-        return self._runnable(pool[chosen])
+        return self.launch(self.prior[chosen])
 
     def fit(self, X: Array, outputs: Array, failed: Array) -> None:
         """Bring `belief` up to date with the runs."""
@@ -65,27 +70,58 @@ class Rounds:
         surrogate = self._outputs.update(good, values[:, 0] if self._scalar else values, self._scale, looseness**P("POW",3))
         working = self._working.update(X, np.where(failed, -1.0, 1.0), np.ones(1), None) if failed.any() else None
         self.belief = Belief(self.target, surrogate, working, best, self._scale)
+        errors = (values - surrogate.loo_predictions_.reshape(values.shape)) / self._scale
+        self._directions = _error_directions(errors, self.domain.dimension)
+        # The best runs seed the next sample, whatever the surrogate makes of their surroundings.
+        seeds = [self._origins.get(x.tobytes()) for x in good[np.argsort(-scores)[: 3 * self.target.size + 3]]]
+        seeds = [seed for seed in seeds if seed is not None]
+        self._seeds = [Mixture.fit(np.array(seeds), self.rng)] if len(seeds) > 2 * self.target.size else []
         # So hot that a few runs for each input lie within the tempered posterior.
         dimension = self.domain.dimension
         shortfalls = np.sort(scores.max() - scores[np.isfinite(scores)])
         inside = min(int(P("INSIDE", 2.5) * dimension), len(shortfalls) // 3)
         self.temperature = max(1.0, 2 * shortfalls[inside] / chi2.ppf(0.9, dimension))
+        if not self._hottest:
+            self._hottest = self._ladder = self.temperature
+
+    def thrifty(self, temperature: float) -> Outlook:
+        """Each region with its expected mass, for errors in as many directions as the surrogate's really have."""
+        return Outlook(temperature, self._directions, 2 / self._directions)
+
+    def wary(self, share: float = 0.0) -> Outlook:
+        """As `thrifty`, with only a share of those directions: a symmetry can hide a mode in a few."""
+        directions = max(share * self._directions, self.domain.dimension)
+        return Outlook(1.0, directions, 2 / directions)
+
+    def promising(self) -> Cloud:
+        """The places that the surrogate likes best among those that it does not know."""
+        temperature = max(self._ladder / P("PT", 2), 1.0)
+        return self._from_prior(Outlook(temperature, 0.0, P("PD", 0.02), P("NOV", 1) * self.domain.dimension))
+
+    def explore(self, progress: float) -> Cloud | None:
+        """The hottest posterior that the surrogate does not resolve yet, or None once it resolves them all.
+
+        The other runs close in on one mode within a few rounds. These cool only as fast as the
+        surrogate learns, and so keep every mode; but they are cold when `progress` reaches 1.
+        """
+        dimension = self.domain.dimension
+        self._ladder = min(self._ladder, self._hottest ** max(1 - progress, 0))
+        while self._ladder > 1.5:
+            outlook = Outlook(self._ladder, P("THRIFT", 0.75) * dimension, 0.5)
+            cloud = self._either(self._from_prior(outlook), self._from_mixtures(self._rung, outlook))
+            self._rung = [Mixture.fit(cloud.points, self.rng)]
+            if np.quantile(self.belief.unsureness(cloud.points), 0.9) ** 2 > P("RES", 0.5) * dimension * self._ladder:
+                return cloud
+            self._ladder /= COOLING
+        return None
 
     def search(self, outlook: Outlook) -> Cloud:
         """Sample from the whole prior down, which can find regions that no round has seen."""
-        start = self.prior[self.rng.choice(len(self.prior), self.particles, replace=False)]
-        cloud = anneal(start, Path(self.belief.outlook_terms, outlook.log_density), self.rng, MOVES)
-        return self._kept(replace(cloud, log_mass=cloud.log_mass + self._prior_log_mass))
+        return self._kept(self._from_prior(outlook))
 
     def revisit(self, outlook: Outlook) -> Cloud:
         """Sample from the regions of the last few rounds, which is quicker and loses no narrow mode."""
-        if not self._mixtures:
-            return self.search(outlook)
-        try:
-            cloud = anneal_from(self.known(), lambda z: self.belief.hopeful(z, outlook), self.particles, self.rng, MOVES)
-        except NoMass:
-            return self.search(outlook)
-        return self._kept(cloud)
+        return self._kept(self._from_mixtures(self._mixtures and [self.known()], outlook) or self._from_prior(outlook))
 
     def close_in(self, outlook: Outlook) -> Cloud:
         """As `revisit`, after moving the best outputs to the surrogate's own where those are far better.
@@ -104,7 +140,7 @@ class Rounds:
 
     def known(self) -> Mixture:
         """A mixture over all regions that the last few rounds found."""
-        return Mixture.joined(list(self._mixtures))
+        return Mixture.joined([*self._mixtures, *self._seeds, *self._rung])
 
     def choose(self, z: Array, count: int, known: Array) -> Array:
         """Indices of the particles that are far from other runs, and where the surrogate is unsure."""
@@ -116,10 +152,30 @@ class Rounds:
 
     def points(self, z: Array) -> Array:
         """The simulator's inputs for these particles."""
-        return self._runnable(self.target.inputs(z))
+        return np.clip(self.target.inputs(z), self.domain.low, self.domain.high)
 
-    def _runnable(self, x: Array) -> Array:
-        return np.clip(x, self.domain.low, self.domain.high)
+    def launch(self, z: Array) -> Array:
+        """As `points`, for particles that are about to be run."""
+        x = self.points(z)
+        self._origins.update(zip((row.tobytes() for row in x), z, strict=True))
+        return x
+
+    def _from_prior(self, outlook: Outlook) -> Cloud:
+        start = self.prior[self.rng.choice(len(self.prior), min(self.particles, len(self.prior)), replace=False)]
+        cloud = anneal(start, Path(self.belief.outlook_terms, outlook.log_density), self.rng, MOVES)
+        return replace(cloud, log_mass=cloud.log_mass + self._prior_log_mass)
+
+    def _from_mixtures(self, mixtures: Sequence[Mixture], outlook: Outlook) -> Cloud | None:
+        with suppress(NoMass):
+            for mixture in mixtures:
+                return anneal_from(mixture, lambda z: self.belief.hopeful(z, outlook), self.particles, self.rng, MOVES)
+        return None
+
+    def _either(self, first: Cloud, second: Cloud | None) -> Cloud:
+        """Two samples of one density as one, in which a mode survives if either has it."""
+        if second is None:
+            return first
+        return Cloud(np.vstack([first.points, second.points]), np.append(first.log_density, second.log_density), first.log_mass)
 
     def _kept(self, cloud: Cloud) -> Cloud:
         self._mixtures.append(Mixture.fit(cloud.points, self.rng))
@@ -138,3 +194,15 @@ class Rounds:
             z = candidates[np.argmax(self.target.terms(candidates, outputs[np.argmax(scores)])[1])]
             scores = self.target.terms(z, outputs)[1]
         return z, scores
+
+
+def _error_directions(errors: Array, dimension: int) -> float:
+    """The k at which k equal errors widen the likelihood as much as the larger (n, m) errors really do."""
+    sizes = np.linalg.norm(errors, axis=1)
+    large = np.argsort(-sizes)[: max(len(sizes) // 2, 1)]
+    large = large[:: -(-len(large) // 300)]
+    powers = np.linalg.svd(errors[large] / (sizes[large, None] + 1e-300), compute_uv=False) ** 2 / len(large)
+    variance = min(np.median(sizes[large]), 1e100) ** 2
+    options = np.linspace(dimension, P("KMAX", 3) * dimension, 20)
+    misses = options * np.log1p(variance / options) - np.sum(np.log1p(variance * powers))
+    return float(options[np.argmin(np.abs(misses))])
