@@ -66,7 +66,9 @@ def paper_experiment(case):
     observed = np.loadtxt(REFERENCE / f"tds_{case}_observed.csv", delimiter=",", skiprows=1)[:, 1]
     known = json.loads((REFERENCE / f"tds_{case}_posterior.json").read_text())
     exact = {name: (entry["mean"], entry["sd"]) for name, entry in known["posterior"].items()}
-    problem = Problem(two_traps, TDS_BOUNDS, observed, known["sigma"], 500, None, exact, known["log_evidence"])
+    problem = Problem(
+        two_traps, TDS_BOUNDS, observed, known["sigma"], 500, None, exact, known["log_evidence"]
+    )
     problem.arrange, problem.mode = order_traps, first_trap_is_deeper
     return problem
 
@@ -116,7 +118,12 @@ def lynx_hare():
     def model(op):
         rates = [
             pm.TruncatedNormal(name, mean, sd, lower=0)
-            for name, mean, sd in [("alpha", 1, 0.5), ("beta", 0.05, 0.05), ("gamma", 1, 0.5), ("delta", 0.05, 0.05)]
+            for name, mean, sd in [
+                ("alpha", 1, 0.5),
+                ("beta", 0.05, 0.05),
+                ("gamma", 1, 0.5),
+                ("delta", 0.05, 0.05),
+            ]
         ]
         starts = [pm.LogNormal(name, np.log(10), 1) for name in ("u0", "v0")]
         sigma = pm.math.stack([pm.LogNormal(name, -1, 1) for name in ("sigma_hare", "sigma_lynx")])
@@ -148,7 +155,9 @@ def sharp_traps():
 def tiny():
     """Logistic growth on a drift; the posterior fills far less than a millionth of the prior."""
     bounds = {"height": (0.1, 10, "log"), "rate": (1, 30), "middle": (0, 1), "drift": (-2, 2)}
-    return synthetic(lambda x: x[0] / (1 + np.exp(-x[1] * (T - x[2]))) + x[3] * T, bounds, [2, 12, 0.4, 0.5], 0.005)
+    return synthetic(
+        lambda x: x[0] / (1 + np.exp(-x[1] * (T - x[2]))) + x[3] * T, bounds, [2, 12, 0.4, 0.5], 0.005
+    )
 
 
 def ridge():
@@ -173,8 +182,16 @@ def modes():
 
 def unseen():
     """A damped oscillation, with two parameters that do nothing, and σ unknown."""
-    bounds = {"height": (0.2, 3), "damping": (0, 5), "frequency": (3, 12), "idle_1": (0, 1), "idle_2": (1, 100, "log")}
-    return synthetic(lambda x: x[0] * np.exp(-x[1] * T) * np.cos(x[2] * T), bounds, [1.5, 2, 8, 0.5, 5], 0.03, True)
+    bounds = {
+        "height": (0.2, 3),
+        "damping": (0, 5),
+        "frequency": (3, 12),
+        "idle_1": (0, 1),
+        "idle_2": (1, 100, "log"),
+    }
+    return synthetic(
+        lambda x: x[0] * np.exp(-x[1] * T) * np.cos(x[2] * T), bounds, [1.5, 2, 8, 0.5, 5], 0.03, True
+    )
 
 
 def kink():
@@ -205,12 +222,21 @@ def eight():
         peaks = x[0:6:3, None] * np.exp(-0.5 * ((axis - x[1:6:3, None]) / x[2:6:3, None]) ** 2)
         return peaks.sum(axis=0) + x[6] + x[7] * axis
 
-    bounds = {"h1": (0.2, 3), "c1": (0.1, 0.5), "w1": (0.04, 0.2), "h2": (0.2, 3), "c2": (0.5, 0.9), "w2": (0.04, 0.2)}
+    bounds = {
+        "h1": (0.2, 3),
+        "c1": (0.1, 0.5),
+        "w1": (0.04, 0.2),
+        "h2": (0.2, 3),
+        "c2": (0.5, 0.9),
+        "w2": (0.04, 0.2),
+    }
     bounds |= {"base": (-1, 1), "slope": (-1, 1)}
     return synthetic(simulator, bounds, [1.5, 0.3, 0.08, 1.0, 0.65, 0.1, 0.2, -0.3], 0.04, True)
 
 
-SYNTHETIC = {maker.__name__: maker for maker in (sharp_traps, tiny, ridge, modes, unseen, kink, failing, eight)}
+SYNTHETIC = {
+    maker.__name__: maker for maker in (sharp_traps, tiny, ridge, modes, unseen, kink, failing, eight)
+}
 NAMES = ["EI", "EII", "EII_noisy", "himmelblau", "lynx_hare", *SYNTHETIC]
 
 

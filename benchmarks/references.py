@@ -58,10 +58,18 @@ def importance_sample(problem, size, final_size, seed=0):
         polished += beta == 1 and (now > 0.1 * size or polished > 0)
         beta = 1 if excess(0) >= 0 else np.exp(brentq(excess, np.log(beta), 0))
         logs = beta * likelihood - log_proposal
-        chosen = unit[rng.choice(len(unit), 10 * count if polished == 3 else 4000, p=np.exp(logs - logsumexp(logs)))]
+        chosen = unit[
+            rng.choice(len(unit), 10 * count if polished == 3 else 4000, p=np.exp(logs - logsumexp(logs)))
+        ]
         if polished == 3:
-            return dict(zip(bounds, domain.from_unit(chosen).T, strict=True)), logsumexp(logs) - np.log(count), effective(logs)
-        mixture = GaussianMixture(12, reg_covar=1e-9, random_state=int(rng.integers(2**31)), tol=0.02).fit(chosen)
+            return (
+                dict(zip(bounds, domain.from_unit(chosen).T, strict=True)),
+                logsumexp(logs) - np.log(count),
+                effective(logs),
+            )
+        mixture = GaussianMixture(12, reg_covar=1e-9, random_state=int(rng.integers(2**31)), tol=0.02).fit(
+            chosen
+        )
         mixture.covariances_ *= 1.5
         mixture.precisions_cholesky_ /= np.sqrt(1.5)
 
@@ -73,8 +81,15 @@ def main(names):
         problem = SYNTHETIC[name]()
         sizes = (3000, 20_000) if name == "sharp_traps" else (20_000, 200_000)
         draws, evidence, size = importance_sample(problem, *sizes)
-        posterior = {key: [float(f"{x.mean():.7g}"), float(f"{x.std():.4g}")] for key, x in problem.arrange(draws).items()}
-        known[name] = {"effective_size": round(size), "log_evidence": round(evidence, 3), "posterior": posterior}
+        posterior = {
+            key: [float(f"{x.mean():.7g}"), float(f"{x.std():.4g}")]
+            for key, x in problem.arrange(draws).items()
+        }
+        known[name] = {
+            "effective_size": round(size),
+            "log_evidence": round(evidence, 3),
+            "posterior": posterior,
+        }
         if problem.mode:
             known[name]["mode_share"] = round(problem.mode(draws).mean(), 3)
         print(name, known[name], flush=True)

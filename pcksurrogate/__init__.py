@@ -26,9 +26,9 @@ if TYPE_CHECKING:
     from pcksurrogate.errors import SimulatorError, SurrogateWarning
     from pcksurrogate.estimator import MultiElementPCK
     from pcksurrogate.expansion import SparsePCE
-    from pcksurrogate.storage import load
     from pcksurrogate.simulators.command import Command
     from pcksurrogate.simulators.server import UMBridge
+    from pcksurrogate.storage import load
     from pcksurrogate.training import train
 
 __getattr__, __dir__ = lazy_names(

@@ -9,7 +9,9 @@ from types import ModuleType
 from typing import Any
 
 
-def lazy_names(package: str, homes: dict[str, str], first: str | None = None) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+def lazy_names(
+    package: str, homes: dict[str, str], first: str | None = None
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
     """Return a package's ``__getattr__`` and ``__dir__``; `homes` maps each name to its module.
 
     The module `first` is imported before any of them.

@@ -106,7 +106,10 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for i in np.sort(worst):
             box = self.element_bounds_[i]
             sides = ", ".join(f"{domain.names[j]} {box[j, 0]:.4g} to {box[j, 1]:.4g}" for j in domain.free)
-            points, terms = len(packed.elements[i].points) or len(self.X_train_), len(packed.elements[i].exponents)
+            points, terms = (
+                len(packed.elements[i].points) or len(self.X_train_),
+                len(packed.elements[i].exponents),
+            )
             lines.append(f"{i:>7} {points:>6} {terms:>5} {self.element_loo_errors_[i]:>9.2e}  {sides}")
         return "\n".join(lines)
 
@@ -118,12 +121,15 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _training_data(self, X: Any, y: Any) -> tuple[Domain, Array, Array]:
         """Validate, and return the domain with the distinct rows of X and y."""
-        vars(self).pop("_packed", None)
+        self.__dict__.pop("_packed", None)
         if self.bounds is not None:
             Domain.from_bounds(self.bounds)
         common = {"dtype": np.float64, "ensure_all_finite": False, "order": "C", "copy": True}
         X, y = validate_data(
-            self, X, y, validate_separately=({**common, "ensure_min_samples": 2}, {**common, "ensure_2d": False})
+            self,
+            X,
+            y,
+            validate_separately=({**common, "ensure_min_samples": 2}, {**common, "ensure_2d": False}),
         )
         check_consistent_length(X, y)
         validation.require_finite("X", X)
@@ -142,7 +148,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise InputError(f"q must lie in (0, 1], not {self.q!r}.")
         return (int(degrees[0]), int(degrees[1])), float(self.q)
 
-    def _adopt(self, packed: Packed, X: Array, y: Array, loo_predictions: Array, element_errors: Array) -> None:
+    def _adopt(
+        self, packed: Packed, X: Array, y: Array, loo_predictions: Array, element_errors: Array
+    ) -> None:
         """Become the fitted surrogate that these parts describe."""
         domain, outputs = packed.domain, y.reshape(len(y), -1)
         self.n_features_in_ = packed.inputs
@@ -167,7 +175,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if strays:
             validation.require_finite("X", X)
             outside = packed.domain.outside(X)
-            names = [name for name, beyond in zip(self.input_names_, outside.any(axis=0), strict=True) if beyond]
+            names = [
+                name for name, beyond in zip(self.input_names_, outside.any(axis=0), strict=True) if beyond
+            ]
             warn(
                 f"{outside.any(axis=1).sum()} of {len(X)} points lie outside the bounds of {some(names)}. "
                 "Predictions there are extrapolated; refit with wider bounds to rely on them."
@@ -176,7 +186,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _checked_points(self, X: Any) -> Array:
         check_is_fitted(self)
-        if not hasattr(self, "feature_names_in_") and set(getattr(X, "columns", ())) == set(self.input_names_):
+        if not hasattr(self, "feature_names_in_") and set(getattr(X, "columns", ())) == set(
+            self.input_names_
+        ):
             X = X[self.input_names_].to_numpy()
         X = validate_data(self, X, reset=False, dtype=np.float64, ensure_all_finite=False)
         return np.require(X, requirements=["C", "A", "W", "E"])

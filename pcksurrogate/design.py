@@ -47,7 +47,9 @@ def mipt(
     pool_size = max(whole_number("candidates", candidates, 1), 10 * n)
     placed = np.empty((0, len(domain.names))) if existing is None else np.asarray(existing, dtype=float)
     if placed.ndim != 2 or placed.shape[1] != len(domain.names) or not np.isfinite(placed).all():
-        raise InputError(f"existing must be finite and shaped (k, {len(domain.names)}); it is {placed.shape}.")
+        raise InputError(
+            f"existing must be finite and shaped (k, {len(domain.names)}); it is {placed.shape}."
+        )
     design = domain.to_unit(placed)
     rng = np.random.default_rng(random_state)
     gap = 0.5 / max(len(design) + n, 1) if projection else 0.0
@@ -77,10 +79,7 @@ def farthest_points(
 
     Fewer than `count` come back when no distinct candidate is left.
     """
-    if len(design):
-        nearest = KDTree(design).query(pool)[0] ** 2
-    else:
-        nearest = np.full(len(pool), np.finfo(float).max ** 0.5)
+    nearest = KDTree(design).query(pool)[0] ** 2 if len(design) else np.full(len(pool), 1e154)
     squared_weights = np.ones(len(pool)) if weights is None else weights**2
     return _greedy(np.ascontiguousarray(pool.T), nearest, squared_weights, count, gap)
 

@@ -39,7 +39,9 @@ class Domain:
             raise InputError('bounds must be a dict such as {"k": (0, 1)}, or an array shaped (d, 2).')
         low, high, log = zip(*(_read_entry(name, entry) for name, entry in entries.items()), strict=True)
         if low == high:
-            raise InputError("Every input is fixed (equal bounds, or a constant column). Let at least one vary.")
+            raise InputError(
+                "Every input is fixed (equal bounds, or a constant column). Let at least one vary."
+            )
         return cls(tuple(entries), np.array(low), np.array(high), np.array(log))
 
     @property
@@ -117,5 +119,7 @@ def _read_entry(name: str, entry: Any) -> tuple[float, float, bool]:
     if low > high:
         raise InputError(f"The bounds of {name!r} are ({low:g}, {high:g}). Put the lower bound first.")
     if rest and low <= 0:
-        raise InputError(f'{name!r} is marked "log", but its bounds reach {low:g}. Use a lower bound above 0.')
+        raise InputError(
+            f'{name!r} is marked "log", but its bounds reach {low:g}. Use a lower bound above 0.'
+        )
     return low, high, bool(rest)

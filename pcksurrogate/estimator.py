@@ -139,7 +139,9 @@ class MultiElementPCK(Surrogate):
             if counts is None:
                 tree, fits = self._fit_automatic(samples, settings)
             else:
-                tree = Box.grid(counts if isinstance(counts, list) else self._shared_out(counts, domain, samples))
+                tree = Box.grid(
+                    counts if isinstance(counts, list) else self._shared_out(counts, domain, samples)
+                )
                 fits = self._fit_grid(tree, samples, settings)
         self._assemble(domain, tree, fits, X, y)
         self._warn_about(tree, fits, samples)
@@ -169,7 +171,9 @@ class MultiElementPCK(Surrogate):
         splits: Any = self.splits
         if isinstance(splits, str):
             if splits != "auto":
-                raise InputError(f'splits must be "auto", a total, or a count for each input, not {splits!r}.')
+                raise InputError(
+                    f'splits must be "auto", a total, or a count for each input, not {splits!r}.'
+                )
             return None
         if np.ndim(splits) == 0:
             counts = [whole_number("splits", splits, 1)]
@@ -191,7 +195,9 @@ class MultiElementPCK(Surrogate):
     def _fit_grid(self, tree: Box, samples: Samples, settings: Settings) -> list[tuple[Array, Fit]]:
         members = [training_rows(leaf, samples.unit, self.overlap) for leaf in tree.leaves()]
         _require_affordable(max(int(leaf.owns(samples.unit).sum()) for leaf in tree.leaves()))
-        jobs = [(samples.take(rows, leaf), settings) for leaf, rows in zip(tree.leaves(), members, strict=True)]
+        jobs = [
+            (samples.take(rows, leaf), settings) for leaf, rows in zip(tree.leaves(), members, strict=True)
+        ]
         work = sum(len(rows) ** 2 for rows in members) * (10 if self.optimizer == "genetic" else 1)
         return list(zip(members, self._map(fit_element, jobs, work), strict=True))
 
@@ -233,7 +239,9 @@ class MultiElementPCK(Surrogate):
         self._adopt(packed, X, y, predictions, np.array(element_errors))
 
     def _warn_about(self, tree: Box, fits: list[tuple[Array, Fit]], samples: Samples) -> None:
-        owned = np.array([leaf.owns(samples.unit[rows]).sum() for leaf, (rows, _) in zip(tree.leaves(), fits, strict=True)])
+        owned = np.array(
+            [leaf.owns(samples.unit[rows]).sum() for leaf, (rows, _) in zip(tree.leaves(), fits, strict=True)]
+        )
         least = fewest_points(samples.unit.shape[1])
         if len(sparse := np.flatnonzero(owned < least)):
             warn(

@@ -157,7 +157,14 @@ def evaluate(layout: Array, values: Array, factors: Array, X: Array, out: Array)
 
 @compiled()
 def _evaluate_rows(
-    layout: Array, values: Array, factors: Array, X: Array, out: Array, work: Array, state: Array, result: Array
+    layout: Array,
+    values: Array,
+    factors: Array,
+    X: Array,
+    out: Array,
+    work: Array,
+    state: Array,
+    result: Array,
 ) -> int:
     inputs, free = layout[INPUTS], layout[FREE]
     moments, orders = result.shape[:2]

@@ -38,7 +38,9 @@ class SparsePCE(Surrogate):
         The hyperbolic truncation of the basis; 1 keeps all interactions.
     """
 
-    def __init__(self, bounds: Bounds | None = None, *, degrees: tuple[int, int] = (2, 10), q: float = 0.95) -> None:
+    def __init__(
+        self, bounds: Bounds | None = None, *, degrees: tuple[int, int] = (2, 10), q: float = 0.95
+    ) -> None:
         self.bounds = bounds
         self.degrees = degrees
         self.q = q

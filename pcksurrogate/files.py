@@ -48,7 +48,9 @@ def locked(path: Path, what: Path) -> Iterator[None]:
     try:
         held = FileLock(path, timeout=0, thread_local=False).acquire()
     except Timeout:
-        raise InputError(f"Another process is using {what}. Wait for it to end, or choose another output folder.") from None
+        raise InputError(
+            f"Another process is using {what}. Wait for it to end, or choose another output folder."
+        ) from None
     with held:
         yield
 
@@ -91,6 +93,8 @@ def read_netcdf(path: PathLike, kind: str, version: int) -> xr.DataTree:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
             tree = opened.load()
     except (OSError, KeyError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path} is cut short or damaged ({error}). Restore it, or save it again.") from error
+        raise InputError(
+            f"{path} is cut short or damaged ({error}). Restore it, or save it again."
+        ) from error
     check_stamp(tree.attrs, path, kind, version)
     return tree

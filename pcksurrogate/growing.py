@@ -10,8 +10,10 @@ from pcksurrogate.estimator import MultiElementPCK
 from pcksurrogate.parallel import one_blas_thread
 from pcksurrogate.partition import Box
 from pcksurrogate.splitting import median_cut
-import os
-P=lambda k,v: float(os.environ.get(k,v))
+
+# An element trains on at most this many times the points that it may own.
+TRAINING_FACTOR = 2.5
+
 
 class GrowingSurrogate:
     """Keeps a partition and its fits between rounds. Rows may be added, but never removed or reordered."""
@@ -19,7 +21,7 @@ class GrowingSurrogate:
     def __init__(self, domain: Domain, template: MultiElementPCK) -> None:
         self.domain, self.template = domain, template
         self.tree = Box.cube(domain.dimension)
-        self.most_own = int(P("OWN",.6)*min(40 + 15 * domain.dimension, 250))
+        self.most_own = min(24 + 9 * domain.dimension, 150)
         self._fits: dict[Box, tuple[Array, Fit]] = {}
 
     def update(self, X: Array, y: Array, scale: Array, noise_shape: Array | None) -> MultiElementPCK:
@@ -29,7 +31,9 @@ class GrowingSurrogate:
             for leaf in self.tree.leaves():
                 self._refresh(leaf, samples)
         surrogate = MultiElementPCK(**self.template.get_params())
-        surrogate._assemble(self.domain, self.tree.copy(), [self._fits[leaf] for leaf in self.tree.leaves()], X, y)
+        surrogate._assemble(
+            self.domain, self.tree.copy(), [self._fits[leaf] for leaf in self.tree.leaves()], X, y
+        )
         return surrogate
 
     def forget_fits(self) -> None:
@@ -39,13 +43,17 @@ class GrowingSurrogate:
     def _refresh(self, box: Box, samples: Samples) -> None:
         own = np.flatnonzero(box.owns(samples.unit))
         if len(own) > self.most_own:
-            guide = self._fits.pop(box, None) or self._fit(box, samples, own[:: -(-len(own) // self.most_own)])
+            guide = self._fits.pop(box, None) or self._fit(
+                box, samples, own[:: -(-len(own) // self.most_own)]
+            )
             if cut := median_cut(samples.unit[own], guide[1].element):
                 for child in box.cut(*cut):
                     self._refresh(child, samples)
                 return
         least = min(self.most_own, len(samples.unit))
-        rows = box.training_rows(samples.unit, self.template.overlap, least, int(P("MOST",2.5) * self.most_own))
+        rows = box.training_rows(
+            samples.unit, self.template.overlap, least, int(TRAINING_FACTOR * self.most_own)
+        )
         if box not in self._fits or not np.array_equal(rows, self._fits[box][0]):
             self._fits[box] = self._fit(box, samples, rows)
 

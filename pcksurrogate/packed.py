@@ -24,7 +24,9 @@ THREADED_WORK = 4_000_000
 class Packed:
     """An unchanging, evaluable form of a surrogate. `elements` follow the order of the tree's leaves."""
 
-    def __init__(self, domain: Domain, tree: Box, elements: Sequence[Element], kernel: int, blend: float) -> None:
+    def __init__(
+        self, domain: Domain, tree: Box, elements: Sequence[Element], kernel: int, blend: float
+    ) -> None:
         self.domain, self.tree, self.elements = domain, tree, tuple(elements)
         self.kernel, self.blend = kernel, blend
         self.inputs, self.outputs = len(domain.names), len(elements[0].offset)
@@ -38,7 +40,9 @@ class Packed:
         """The elements' variance factors. They are large, so they are built on first use."""
         factors = np.empty(self._factor_starts[-1])
         with one_blas_thread():
-            for element, part in zip(self.elements, np.split(factors, self._factor_starts[1:-1]), strict=True):
+            for element, part in zip(
+                self.elements, np.split(factors, self._factor_starts[1:-1]), strict=True
+            ):
                 scale = np.concatenate([np.ones(len(element.points)), 1 / _norms(element)])
                 part[:] = element.variance_factor(self.kernel) * np.repeat(scale, np.arange(len(scale)) + 1)
         return factors
@@ -76,7 +80,15 @@ class Packed:
     def _lay_out(self) -> tuple[Array, Array]:
         domain, boxes = self.domain, list(self.tree.walk())
         degree = max(int(element.exponents.max()) for element in self.elements)
-        header = [self.inputs, domain.dimension, self.outputs, self.kernel, _depth(self.tree), self._largest, degree]
+        header = [
+            self.inputs,
+            domain.dimension,
+            self.outputs,
+            self.kernel,
+            _depth(self.tree),
+            self._largest,
+            degree,
+        ]
         first_record = evaluation.HEADER + 2 * domain.dimension + evaluation.BOX_RECORD * len(boxes)
         terms_at = first_record + evaluation.ELEMENT_RECORD * len(self.elements)
         record_places = iter(range(first_record, terms_at, evaluation.ELEMENT_RECORD))
@@ -109,7 +121,9 @@ def _element_values(element: Element) -> Array:
     weights = element.weights * np.concatenate([np.ones(len(element.points)), _norms(element)])
     frame = [element.centre, 1 / element.half_width, 1 / element.length_scales, element.noise]
     parts = [(element.points / element.length_scales).T, weights, element.loadings]
-    return np.concatenate([np.ravel(part) for part in (*frame, *parts, element.offset, element.variance, element.floor)])
+    return np.concatenate(
+        [np.ravel(part) for part in (*frame, *parts, element.offset, element.variance, element.floor)]
+    )
 
 
 def _depth(box: Box) -> int:

@@ -34,7 +34,9 @@ def _on_one_thread(function: Callable[..., Result], arguments: tuple[Any, ...]) 
         return function(*arguments)
 
 
-def starmap(function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]], processes: int) -> Iterator[Result]:
+def starmap(
+    function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]], processes: int
+) -> Iterator[Result]:
     """Yield ``function(*job)`` in order, from this many processes (-1: one for each core)."""
     pool = joblib.Parallel(processes, return_as="generator", max_nbytes=None)
     return pool(joblib.delayed(_on_one_thread)(function, job) for job in jobs)

@@ -104,7 +104,9 @@ class Box:
         """How far to each side of this box's cut its children are mixed."""
         if self.sharp or not self.children:
             return 0.0
-        touching = (leaf for leaf in self.leaves() if self.position in (leaf.low[self.axis], leaf.high[self.axis]))
+        touching = (
+            leaf for leaf in self.leaves() if self.position in (leaf.low[self.axis], leaf.high[self.axis])
+        )
         return share * min(float(leaf.width[self.axis]) for leaf in touching)
 
 

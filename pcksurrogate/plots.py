@@ -100,7 +100,9 @@ def partition(
         probe[0, plane] = (leaf.low + leaf.width / 2)[plane]
         if leaf.owns(probe)[0]:
             width, height = sides[:, 1] - sides[:, 0]
-            ax.add_patch(Rectangle(tuple(sides[:, 0]), width, height, fill=False, color="white", linewidth=1.5))
+            ax.add_patch(
+                Rectangle(tuple(sides[:, 0]), width, height, fill=False, color="white", linewidth=1.5)
+            )
     scales: Any = np.where(domain.log[columns], "log", "linear").tolist()
     ax.set(xlabel=literal(inputs[0]), ylabel=literal(inputs[1]), xscale=scales[0], yscale=scales[1])
     return ax

@@ -13,7 +13,7 @@ Report = Callable[[str, float], None]
 def progress_bar(total: float, enabled: bool = True) -> Iterator[Report]:
     """Yield a function that takes a description and the amount done."""
     console = Console(stderr=True)
-    if not (enabled and (console.is_terminal or console.is_jupyter and _has_widgets())):
+    if not (enabled and (console.is_terminal or (console.is_jupyter and _has_widgets()))):
         yield lambda _description, _done: None
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()

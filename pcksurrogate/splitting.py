@@ -137,7 +137,9 @@ class Splitter:
         gaps = np.flatnonzero(np.diff(positions) > 1e-12)
         if not len(gaps):
             return None
-        lower, upper = (np.sum((self._at(s, near.unit) - near.outputs / near.output_scale) ** 2, 1) for s in sides)
+        lower, upper = (
+            np.sum((self._at(s, near.unit) - near.outputs / near.output_scale) ** 2, 1) for s in sides
+        )
         gap = gaps[np.argmin(np.cumsum(lower - upper)[gaps])]
         ends = positions[gap : gap + 2]
         # At a kink the two sides cross inside the gap. At a jump they do not, and its middle is best.
@@ -188,7 +190,9 @@ def likeliest_break(solution: Solution, unit: Array, inside: Array, least: int) 
     for axis in range(dimension):
         order = np.argsort(unit[:, axis], kind="stable")
         values, counts = unit[order, axis], np.cumsum(inside[order])[:-1]
-        gaps = np.flatnonzero((np.diff(values) > 1e-12) & (counts >= least) & (inside.sum() - counts >= least))
+        gaps = np.flatnonzero(
+            (np.diff(values) > 1e-12) & (counts >= least) & (inside.sum() - counts >= least)
+        )
         if not len(gaps):
             continue
         ordered, block = features[order], precision[np.ix_(order, order)]

@@ -157,8 +157,7 @@ def _fit(surrogate: MultiElementPCK, runner: Runner) -> None:
     X, outputs, failed = runner.table()
     if np.sum(~failed) < 2:
         raise SimulatorError(f"Too few runs succeeded. {describe_failures(runner.runs, runner.domain.names)}")
-    scalar = all(np.ndim(run.output) == 0 for run in runner.runs if not run.failed)
-    surrogate.fit(X[~failed], outputs[~failed, 0] if scalar else outputs[~failed])
+    surrogate.fit(X[~failed], outputs[~failed, 0] if runner.scalar else outputs[~failed])
 
 
 def _where_error_is(
@@ -166,11 +165,17 @@ def _where_error_is(
 ) -> Array:
     """New points whose spacing shrinks where nearby leave-one-out errors are large."""
     dimension, design = domain.dimension, domain.to_unit(known)
-    on_faces = _across_breaks(surrogate, count // 8, rng) if surrogate._packed.domain.dimension == dimension else []
+    on_faces = (
+        _across_breaks(surrogate, count // 8, rng) if surrogate._packed.domain.dimension == dimension else []
+    )
     outputs = surrogate.y_train_.reshape(len(surrogate.y_train_), -1)
-    errors = np.mean(((outputs - surrogate.loo_predictions_.reshape(outputs.shape)) / output_scale(outputs)) ** 2, 1)
+    errors = np.mean(
+        ((outputs - surrogate.loo_predictions_.reshape(outputs.shape)) / output_scale(outputs)) ** 2, 1
+    )
     pool = rng.random((max(20_000, 20 * count), dimension))
-    neighbours = KDTree(domain.to_unit(surrogate.X_train_)).query(pool, k=min(2 * dimension + 2, len(errors)))[1]
+    neighbours = KDTree(domain.to_unit(surrogate.X_train_)).query(
+        pool, k=min(2 * dimension + 2, len(errors))
+    )[1]
     local = errors[neighbours].mean(axis=1) + 1e-300
     # The floor keeps some runs everywhere, for features that no run has seen yet.
     weights = (local / local.mean() + 0.01) ** (1 / (dimension + 4))

@@ -61,7 +61,9 @@ def require_few_inputs(domain: Domain) -> None:
 
 def require_few_outputs(count: int) -> None:
     if count > MAX_OUTPUTS:
-        raise InputError(f"There are {count} outputs, and the limit is {MAX_OUTPUTS}. Keep only those you compare.")
+        raise InputError(
+            f"There are {count} outputs, and the limit is {MAX_OUTPUTS}. Keep only those you compare."
+        )
 
 
 def without_repeats(X: Array, outputs: Array) -> tuple[Array, Array, bool]:

@@ -61,7 +61,11 @@ def to_tree(idata: Any) -> xr.DataTree:
 
 def from_tree(tree: xr.DataTree) -> Any:
     """What the installed ArviZ takes."""
-    return tree if NEW_ARVIZ else az.InferenceData(**{name: node.to_dataset() for name, node in tree.children.items()})
+    return (
+        tree
+        if NEW_ARVIZ
+        else az.InferenceData(**{name: node.to_dataset() for name, node in tree.children.items()})
+    )
 
 
 def group(idata: Any, name: str) -> xr.Dataset:

@@ -44,7 +44,9 @@ class VectorFunction:
 
     def __init__(self, vector: Any, output: Any, extras: Sequence[Any] = (), native: bool = True) -> None:
         output = pt.cast(output, "float64")
-        self._shared = [variable for variable in graph_inputs([output]) if isinstance(variable, SharedVariable)]
+        self._shared = [
+            variable for variable in graph_inputs([output]) if isinstance(variable, SharedVariable)
+        ]
         self.native = native and all(isinstance(variable.type, pt.TensorType) for variable in self._shared)
         if self.native:
             stand_ins = {variable: variable.type() for variable in self._shared}
@@ -60,13 +62,15 @@ class VectorFunction:
                 self.native = False
         if not self.native:
             self._shared = []
-            self._function = compile_graph([vector, *extras], output, on_unused_input="ignore", mode=_python_mode())
+            self._function = compile_graph(
+                [vector, *extras], output, on_unused_input="ignore", mode=_python_mode()
+            )
             self._function.trust_input = True
 
     def arguments(self, *extras: Any) -> tuple[Array, ...]:
         """The function's arguments after the vector: `extras`, then the graph's present data."""
         values = (*extras, *(variable.get_value(borrow=True) for variable in self._shared))
-        return tuple(np.require(value, requirements="CAW") for value in values)
+        return tuple(np.require(value, requirements=["C", "A", "W"]) for value in values)
 
     def __call__(self, vector: Array, arguments: tuple[Array, ...]) -> Array:
         return self._entry[0](vector, *arguments)[0]
@@ -83,7 +87,7 @@ class VectorFunction:
     def rows(self, vectors: Array, width: int) -> Array:
         """Apply the function to each row of `vectors`, giving (n, width)."""
         out = np.empty((len(vectors), width))
-        self.run(_each_row, self.arguments(), np.require(vectors, float, "CAW"), out)
+        self.run(_each_row, self.arguments(), np.require(vectors, float, ["C", "A", "W"]), out)
         return out
 
     def __getstate__(self) -> dict[str, Any]:

@@ -21,7 +21,11 @@ DATA = "y"
 
 
 def calibration_model(
-    surrogate: Surrogate, observed: ArrayLike, sigma: ArrayLike | None = None, *, surrogate_variance: bool = True
+    surrogate: Surrogate,
+    observed: ArrayLike,
+    sigma: ArrayLike | None = None,
+    *,
+    surrogate_variance: bool = True,
 ) -> pm.Model:
     """Build a PyMC model with uniform priors on the surrogate's bounds and a Gaussian likelihood.
 
@@ -51,7 +55,9 @@ def calibration_model(
     return model
 
 
-def standard_model(op: SurrogateOp, domain: Domain, data: Observations, surrogate_variance: bool = True) -> None:
+def standard_model(
+    op: SurrogateOp, domain: Domain, data: Observations, surrogate_variance: bool = True
+) -> None:
     """Add the priors and the likelihood to the model in context."""
     data.require_usable_names(domain.names)
     outputs, present = op.packed.outputs, data.present
@@ -75,7 +81,9 @@ def uniform_priors(domain: Domain) -> Any:
         if low == high:
             variables.append(pm.Deterministic(name, pt.as_tensor(low, dtype="float64")))
         else:
-            variables.append(log_uniform(name, low, high) if log else pm.Uniform(name, as_data(low), as_data(high)))
+            variables.append(
+                log_uniform(name, low, high) if log else pm.Uniform(name, as_data(low), as_data(high))
+            )
     return pt.stack(variables)
 
 

@@ -48,7 +48,9 @@ class SurrogateOp(ReverseMode, Op):
 
     def __init__(self, surrogate: Surrogate) -> None:
         if not isinstance(surrogate, Surrogate):
-            raise TypeError(f"SurrogateOp takes a MultiElementPCK or SparsePCE, not {type(surrogate).__name__}.")
+            raise TypeError(
+                f"SurrogateOp takes a MultiElementPCK or SparsePCE, not {type(surrogate).__name__}."
+            )
         if not surrogate.__sklearn_is_fitted__():
             raise InputError("The surrogate is not fitted. Call its fit method, or use pcksurrogate.train.")
         self.packed, self.scalar = surrogate._packed, surrogate._scalar

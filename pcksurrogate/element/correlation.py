@@ -18,7 +18,6 @@ KERNELS = ("gaussian", "matern52")
 GAUSSIAN = 0
 
 
-
 def compiled(*, allocates: bool = False, reorders: bool = False) -> Any:
     """Compile a kernel, cached on disk. NaN and infinity keep their meaning.
 
@@ -57,7 +56,9 @@ def exp_negative(x: float) -> float:
     rest = (x - twos * _LOG2_HIGH) - twos * _LOG2_LOW
     c = _TAYLOR
     high = (((((c[0] * rest + c[1]) * rest + c[2]) * rest + c[3]) * rest + c[4]) * rest + c[5]) * rest + c[6]
-    low = (((((high * rest + c[7]) * rest + c[8]) * rest + c[9]) * rest + c[10]) * rest + c[11]) * rest + c[12]
+    low = (((((high * rest + c[7]) * rest + c[8]) * rest + c[9]) * rest + c[10]) * rest + c[11]) * rest + c[
+        12
+    ]
     return (low * rest + c[13]) * _low_bits_as_exponent(rounded)
 
 

@@ -119,7 +119,10 @@ def error_variance(errors: Array, precision: Array, fitted_share: float) -> Arra
     more so the larger their number as a share of the rows, `fitted_share`.
     """
     level = min(1.0, 0.95 * (1 + 1 / len(errors)))
-    return np.quantile(errors**2 * precision[:, None], level, axis=0) / (1.96 * (1 - min(fitted_share, 0.6))) ** 2
+    return (
+        np.quantile(errors**2 * precision[:, None], level, axis=0)
+        / (1.96 * (1 - min(fitted_share, 0.6))) ** 2
+    )
 
 
 def fit_element(samples: Samples, settings: Settings) -> Fit:

@@ -97,7 +97,7 @@ def _march(
                     inner = update[i] + ratio[i] * inner
                     new = inner if inner > 1e-200 else 0.0
                     change = abs(new - u[i])
-                    settled &= change <= 1e-5 * new or change * slope[i] <= 1e-14 * scale and change < 1e-14
+                    settled &= change <= 1e-5 * new or (change * slope[i] <= 1e-14 * scale and change < 1e-14)
                     u[i] = new
                 if settled:
                     break

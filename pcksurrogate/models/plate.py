@@ -28,7 +28,14 @@ class Plate:
     start_temperature: float
     rest: float
 
-    def rate(self, energies: Array, densities: Array, concentration: float, heating_rate: float, temperatures: Array) -> Array:
+    def rate(
+        self,
+        energies: Array,
+        densities: Array,
+        concentration: float,
+        heating_rate: float,
+        temperatures: Array,
+    ) -> Array:
         """The hydrogen lost through both faces, in mol/(m³ s). `concentration` is the lattice's at the start."""
         times, flux, _ = self._ramp(energies, densities, concentration, heating_rate, temperatures.max())
         wanted = (temperatures - self.start_temperature) / heating_rate

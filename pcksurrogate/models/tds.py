@@ -45,13 +45,19 @@ def flux(energies: ArrayLike, log_densities: ArrayLike, temperatures: ArrayLike 
     if not np.all((energies >= -300) & (energies <= 0)):
         raise InputError(f"energies are binding enthalpies over R T0, from -300 to 0, not {energies}.")
     if not np.all(log_densities <= 0):
-        raise InputError(f"log_densities are log10 of trap sites per lattice site, at most 0, not {log_densities}.")
+        raise InputError(
+            f"log_densities are log10 of trap sites per lattice site, at most 0, not {log_densities}."
+        )
     if not np.all((temperatures >= 1) & (temperatures <= 50)):
-        raise InputError("temperatures are ratios to the starting temperature, from 1 to 50. Divide kelvin by 293.")
+        raise InputError(
+            "temperatures are ratios to the starting temperature, from 1 to 50. Divide kelvin by 293."
+        )
     # The paper's range is always solved whole, so a value does not depend on which others are asked for.
     span = max(5.0, temperatures.max(initial=1.0) - 1)
     times = oriani.graded_times(span / HEATING_RATE, int(oriani.STEPS * span / 5))
     heat = 1 + HEATING_RATE * times
     affinities = INITIAL_OCCUPANCY * np.exp(-energies / heat[:, None])
-    outflow, _ = oriani.solve(times, np.exp(-ACTIVATION_ENERGY / heat), affinities, 10**log_densities / INITIAL_OCCUPANCY)
+    outflow, _ = oriani.solve(
+        times, np.exp(-ACTIVATION_ENERGY / heat), affinities, 10**log_densities / INITIAL_OCCUPANCY
+    )
     return INITIAL_OCCUPANCY * np.maximum(oriani.sample(times, outflow, (temperatures - 1) / HEATING_RATE), 0)

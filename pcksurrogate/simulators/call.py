@@ -39,12 +39,15 @@ def call(simulator: Simulator, x: NDArray[np.float64]) -> Run:
     try:
         returned = simulator(np.array(x))
         if returned is None or np.iscomplexobj(returned):
-            raise RunFailed(f"returned {'None' if returned is None else 'complex numbers'} instead of real numbers")
+            raise RunFailed(
+                f"returned {'None' if returned is None else 'complex numbers'} instead of real numbers"
+            )
         output = np.array(np.ma.filled(np.ma.asarray(returned, dtype=float), np.nan))
         if output.ndim > 1 and output.size == max(output.shape):
             output = output.ravel()
         if output.ndim > 1 or output.size == 0:
-            output, message = None, f"returned an array shaped {output.shape}; return a number or a 1-D array"
+            message = f"returned an array shaped {output.shape}; return a number or a 1-D array"
+            output = None
         elif not np.isfinite(output).all():
             message = f"returned NaN or infinity in {np.sum(~np.isfinite(output))} of {output.size} outputs"
     except RunFailed as error:

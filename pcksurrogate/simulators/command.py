@@ -73,7 +73,9 @@ class Command:
         version: str | None = None,
     ) -> None:
         if isinstance(arguments, str) or not arguments:
-            raise InputError('The command must be a list, such as ["python", "model.py", "{k}"]; no shell is used.')
+            raise InputError(
+                'The command must be a list, such as ["python", "model.py", "{k}"]; no shell is used.'
+            )
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         self.arguments, self.folder = [str(argument) for argument in arguments], Path(folder).resolve()
@@ -94,14 +96,24 @@ class Command:
 
     def for_parameters(self, names: Sequence[str]) -> Command:
         """A copy whose input array holds these parameters. `calibrate` and `train` call this."""
-        in_arguments = [name.decode() for text in self.arguments for name in PLACEHOLDER.findall(text.encode())]
+        in_arguments = [
+            name.decode() for text in self.arguments for name in PLACEHOLDER.findall(text.encode())
+        ]
         for name in in_arguments:
             if name not in names and name.isidentifier():
-                guess = "".join(f" Did you mean {{{close}}}?" for close in get_close_matches(name, names, 1, 0.4))
-                raise InputError(f"The command uses {{{name}}}, which is not among {', '.join(names)}.{guess}")
+                guess = "".join(
+                    f" Did you mean {{{close}}}?" for close in get_close_matches(name, names, 1, 0.4)
+                )
+                raise InputError(
+                    f"The command uses {{{name}}}, which is not among {', '.join(names)}.{guess}"
+                )
         for name in names:
-            if name not in in_arguments and not any(f"{{{name}}}".encode() in t for t in self.templates.values()):
-                raise InputError(f"The program is never given {name!r}. Put {{{name}}} in the command or a template.")
+            if name not in in_arguments and not any(
+                f"{{{name}}}".encode() in t for t in self.templates.values()
+            ):
+                raise InputError(
+                    f"The program is never given {name!r}. Put {{{name}}} in the command or a template."
+                )
         bound = copy.copy(self)
         bound.names, bound._running = tuple(names), set()
         return bound
@@ -109,7 +121,9 @@ class Command:
     def __call__(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
         if len(x) != len(self.names):
             raise InputError("Name the parameters first: command.for_parameters(names)(x).")
-        values = {name.encode(): repr(float(value)).encode() for name, value in zip(self.names, x, strict=True)}
+        values = {
+            name.encode(): repr(float(value)).encode() for name, value in zip(self.names, x, strict=True)
+        }
 
         def fill(text: bytes) -> bytes:
             return PLACEHOLDER.sub(lambda match: values.get(match[1], match[0]), text)
@@ -141,7 +155,12 @@ class Command:
         # Files rather than pipes: a child that outlives the program cannot hold a file open against us.
         with open(place / "stdout.txt", "wb") as stdout, open(place / "stderr.txt", "wb") as stderr:
             process = subprocess.Popen(
-                arguments, cwd=cwd, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, start_new_session=True
+                arguments,
+                cwd=cwd,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                start_new_session=True,
             )
         self._running.add(process.pid)
         try:
@@ -154,7 +173,9 @@ class Command:
                 process.wait()
             self._running.discard(process.pid)
         if status:
-            last_lines = (place / "stderr.txt").read_bytes()[-400:].decode(errors="replace").strip().splitlines()
+            last_lines = (
+                (place / "stderr.txt").read_bytes()[-400:].decode(errors="replace").strip().splitlines()
+            )
             raise RunFailed(": ".join([f"exit status {status}", *last_lines[-1:]]))
 
     def _read(self, place: Path) -> NDArray[np.float64]:
@@ -163,9 +184,15 @@ class Command:
         path = place / (self.output_file or "stdout.txt")
         if not path.is_file():
             raise RunFailed(f"the program did not write {self.output_file}")
-        outputs = read_numbers(path) if self.output_column is None else read_table(path, self.output_column).column(self.output_column)
+        outputs = (
+            read_numbers(path)
+            if self.output_column is None
+            else read_table(path, self.output_column).column(self.output_column)
+        )
         if not np.isfinite(outputs).all():
-            raise RunFailed(f"gave NaN or infinity in {np.sum(~np.isfinite(outputs))} of {len(outputs)} outputs")
+            raise RunFailed(
+                f"gave NaN or infinity in {np.sum(~np.isfinite(outputs))} of {len(outputs)} outputs"
+            )
         return outputs
 
     def _find_program(self) -> str:
@@ -174,7 +201,9 @@ class Command:
         found = shutil.which(name) if Path(name).name == name else None
         if found is None and local.is_file():
             if not os.access(local, os.X_OK):
-                raise InputError(f"{local} is not executable. Run chmod +x on it, or name its interpreter first.")
+                raise InputError(
+                    f"{local} is not executable. Run chmod +x on it, or name its interpreter first."
+                )
             found = str(local)
         if found is None and name in ("python", "python3"):
             found = sys.executable
@@ -183,7 +212,11 @@ class Command:
         return os.path.abspath(found)
 
     def _named_file(self, argument: str) -> Path | None:
-        if argument in self.templates or argument == self.output_file or not os.path.isfile(self.folder / argument):
+        if (
+            argument in self.templates
+            or argument == self.output_file
+            or not os.path.isfile(self.folder / argument)
+        ):
             return None
         return self.folder / argument
 
@@ -192,7 +225,11 @@ class Command:
 
     def _fingerprint(self) -> str:
         # An interpreter given by its absolute path is upgraded without changing the simulator.
-        named = [a for i, a in enumerate(self.arguments) if i or not Path(a).is_absolute() or self.folder in Path(a).parents]
+        named = [
+            a
+            for i, a in enumerate(self.arguments)
+            if i or not Path(a).is_absolute() or self.folder in Path(a).parents
+        ]
         files = [path.read_bytes() for path in map(self._named_file, named) if path is not None]
         settings = repr((self.arguments, sorted(self.templates), self.output_file, self.output_column))
         return digest([settings, *files, *self.templates.values()])

@@ -38,7 +38,9 @@ def _describe(simulator: Any) -> list[str]:
         parts = [code.co_code.hex(), *_constants(code.co_consts)] if code else [owner.__qualname__]
     if inspect.isfunction(function):
         bound = inspect.getclosurevars(function)
-        parts += _constants([*(function.__defaults__ or ()), *bound.nonlocals.values(), *bound.globals.values()])
+        parts += _constants(
+            [*(function.__defaults__ or ()), *bound.nonlocals.values(), *bound.globals.values()]
+        )
     return parts
 
 

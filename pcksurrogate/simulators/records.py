@@ -43,7 +43,9 @@ def from_user(previous: Any, domain: Domain) -> list[Run]:
     if isinstance(previous, xr.Dataset) and {"x", "y", "message", "seconds"} <= set(previous):
         names = previous["parameter"].to_numpy().tolist()
         if set(names) != set(domain.names):
-            raise InputError(f"The previous runs are for {some(names)}, but the bounds name {some(domain.names)}.")
+            raise InputError(
+                f"The previous runs are for {some(names)}, but the bounds name {some(domain.names)}."
+            )
         ordered = previous.sel(parameter=list(domain.names))
         columns = (ordered[name].to_numpy() for name in ("x", "y", "message", "seconds"))
         return [
@@ -56,7 +58,9 @@ def from_user(previous: Any, domain: Domain) -> list[Run]:
             X = X[list(domain.names)]
         X, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)
     except (TypeError, ValueError):
-        raise InputError("previous must be an earlier result, its .runs, or a pair of arrays (X, y).") from None
+        raise InputError(
+            "previous must be an earlier result, its .runs, or a pair of arrays (X, y)."
+        ) from None
     if X.ndim != 2 or X.shape[1] != len(domain.names) or y.shape[:1] != X.shape[:1]:
         raise InputError(
             f"The previous runs need X shaped (n, {len(domain.names)}) and n outputs; got {X.shape} and {y.shape}."
@@ -72,7 +76,8 @@ def describe_failures(runs: Sequence[Run], names: Sequence[str]) -> str:
         return ""
     points = np.array([run.x for run in failed])
     where = ", ".join(
-        f"{name} {low:.4g} to {high:.4g}" for name, low, high in zip(names, points.min(0), points.max(0), strict=True)
+        f"{name} {low:.4g} to {high:.4g}"
+        for name, low, high in zip(names, points.min(0), points.max(0), strict=True)
     )
     message = Counter(run.message for run in failed).most_common(1)[0][0]
     return f"{len(failed)} of {len(runs)} simulator runs failed, within {where}. The commonest message: {message}"

@@ -50,12 +50,18 @@ class Runner:
         previous: list[Run] | None = None,
     ) -> None:
         if not callable(simulator):
-            raise InputError(f"The simulator must be a function of a 1-D array, not {type(simulator).__name__}.")
+            raise InputError(
+                f"The simulator must be a function of a 1-D array, not {type(simulator).__name__}."
+            )
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         if timeout is not None and (executor is not None or getattr(simulator, "runs_elsewhere", False)):
-            raise InputError("timeout needs a Python function on local workers. Give a Command its own timeout.")
-        self.simulator = simulator.for_parameters(domain.names) if hasattr(simulator, "for_parameters") else simulator
+            raise InputError(
+                "timeout needs a Python function on local workers. Give a Command its own timeout."
+            )
+        self.simulator = (
+            simulator.for_parameters(domain.names) if hasattr(simulator, "for_parameters") else simulator
+        )
         self.domain, self.budget, self.outputs = domain, whole_number("runs", budget, 1), outputs
         if workers is None:
             workers = 1 if executor is None else _capacity(executor)
@@ -77,6 +83,11 @@ class Runner:
     @property
     def left(self) -> int:
         return self.budget - len(self.runs)
+
+    @property
+    def scalar(self) -> bool:
+        """Whether the simulator returns a number rather than an array."""
+        return all(run.output is None or run.output.ndim == 0 for run in self.runs if not run.failed)
 
     def run(self, X: Array) -> list[Run]:
         """Return a run for each row of X, in order; fewer if the budget ends first."""
@@ -126,7 +137,9 @@ class Runner:
     def status(self) -> str:
         """The counts of runs done, failed and left, for a progress bar."""
         runs = self.runs + self.arrived
-        return f"{len(runs)} runs done, {sum(run.failed for run in runs)} failed, {self.budget - len(runs)} left"
+        return (
+            f"{len(runs)} runs done, {sum(run.failed for run in runs)} failed, {self.budget - len(runs)} left"
+        )
 
     def _load(self, previous: list[Run], plan: str | None) -> None:
         stored, earlier = [], 0
@@ -134,7 +147,9 @@ class Runner:
             stored = self._store.runs()
             earlier = len(stored) if plan is None else self._store.runs_before(plan)
         # Sorted, because parallel runs are stored in an order that differs from time to time.
-        start = {run.x.tobytes(): run for run in previous + sorted(stored[:earlier], key=lambda run: tuple(run.x))}
+        start = {
+            run.x.tobytes(): run for run in previous + sorted(stored[:earlier], key=lambda run: tuple(run.x))
+        }
         self._waiting = {run.x.tobytes(): run for run in stored[earlier:] if run.x.tobytes() not in start}
         if (held := len(start) + len(self._waiting)) > self.budget:
             raise InputError(
@@ -204,14 +219,20 @@ class Runner:
         count = len(self.runs) + len(self.arrived)
         if count < min(GIVE_UP_AFTER, self.budget):
             return
-        if any(not run.failed for run in self.runs) or any(not self._with_size_checked(r).failed for r in self.arrived):
+        if any(not run.failed for run in self.runs) or any(
+            not self._with_size_checked(r).failed for r in self.arrived
+        ):
             return
         first = self._with_size_checked(self.arrived[0])
         where = self.domain.describe(first.x)
         # When every run has the wrong length, it is the data that need looking at.
         if not self.arrived[0].failed:
-            raise InputError(f"The simulator {first.message}, one for each observation. Make the lengths agree.")
-        raise SimulatorError(f"The simulator failed on all of its first {count} runs. At {where}: {first.message}")
+            raise InputError(
+                f"The simulator {first.message}, one for each observation. Make the lengths agree."
+            )
+        raise SimulatorError(
+            f"The simulator failed on all of its first {count} runs. At {where}: {first.message}"
+        )
 
 
 def _capacity(executor: Any) -> int:
@@ -229,7 +250,9 @@ def keeping_runs(runner: Runner) -> Iterator[None]:
     except BaseException as error:
         if any(not run.failed for run in runner.runs):
             error.runs = to_dataset(runner.runs, runner.domain.names, runner.outputs)  # type: ignore[attr-defined]
-            error.add_note(f"The {len(runner.runs)} finished runs are in this exception's .runs; pass them as previous=.")
+            error.add_note(
+                f"The {len(runner.runs)} finished runs are in this exception's .runs; pass them as previous=."
+            )
         raise
     finally:
         runner.close()

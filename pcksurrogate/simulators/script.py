@@ -26,12 +26,18 @@ class Script:
         except (Exception, SystemExit) as error:
             raise InputError(f"{path} cannot be imported: {type(error).__name__}: {error}") from None
         if not callable(getattr(module, function, None)):
-            own = [name for name, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
+            own = [
+                name
+                for name, value in vars(module).items()
+                if getattr(value, "__module__", "") == module.__name__
+            ]
             raise InputError(f"{path} has no function {function!r}. It defines: {some(own) or 'none'}.")
         # The modules beside it that it imported are a part of the simulator too.
         loaded = (getattr(other, "__dict__", {}).get("__file__") for other in list(sys.modules.values()))
         beside = {Path(file) for file in loaded if file and Path(file).parent == self.path.parent}
-        self.version = version or digest([function, *(file.read_bytes() for file in sorted(beside) if file.is_file())])
+        self.version = version or digest(
+            [function, *(file.read_bytes() for file in sorted(beside) if file.is_file())]
+        )
 
     def __call__(self, x: NDArray) -> Any:
         function = getattr(self._module(), self.function)

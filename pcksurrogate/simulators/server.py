@@ -28,7 +28,12 @@ class UMBridge:
     runs_elsewhere = True
 
     def __init__(
-        self, url: str, model: str | None = None, *, config: dict[str, Any] | None = None, version: str | None = None
+        self,
+        url: str,
+        model: str | None = None,
+        *,
+        config: dict[str, Any] | None = None,
+        version: str | None = None,
     ) -> None:
         try:
             import umbridge
@@ -50,15 +55,21 @@ class UMBridge:
     def for_parameters(self, names: tuple[str, ...]) -> "UMBridge":
         """Check that the model takes this many parameters. `calibrate` and `train` call this."""
         if sum(self._sizes) != len(names):
-            raise InputError(f"The server's model takes {sum(self._sizes)} inputs, but there are {len(names)} parameters.")
+            raise InputError(
+                f"The server's model takes {sum(self._sizes)} inputs, but there are {len(names)} parameters."
+            )
         return self
 
     def __call__(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
-        vectors = [part.tolist() for part in np.split(np.asarray(x, dtype=float), np.cumsum(self._sizes)[:-1])]
+        vectors = [
+            part.tolist() for part in np.split(np.asarray(x, dtype=float), np.cumsum(self._sizes)[:-1])
+        ]
         try:
             return np.concatenate(self._model(vectors, self.config))
         except OSError as error:
             if "Connection" not in type(error).__name__:
                 raise
             # A server that is down says nothing about these parameter values.
-            raise SimulatorError(f"Lost the UM-Bridge server at {self.url}. Restart it, and start again.") from error
+            raise SimulatorError(
+                f"Lost the UM-Bridge server at {self.url}. Restart it, and start again."
+            ) from error

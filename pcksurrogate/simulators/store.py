@@ -47,9 +47,16 @@ class RunStore:
     def runs(self) -> list[Run]:
         """All stored runs, oldest first."""
         with self._transaction() as database:
-            rows = database.execute("SELECT x, output, scalar, message, seconds FROM runs ORDER BY id").fetchall()
+            rows = database.execute(
+                "SELECT x, output, scalar, message, seconds FROM runs ORDER BY id"
+            ).fetchall()
         return [
-            Run(_array(x), None if output is None else _array(output).reshape(() if scalar else -1), message, seconds)
+            Run(
+                _array(x),
+                None if output is None else _array(output).reshape(() if scalar else -1),
+                message,
+                seconds,
+            )
             for x, output, scalar, message, seconds in rows
         ]
 
@@ -86,7 +93,9 @@ class RunStore:
                 check_stamp(facts, self.path, "run store", FORMAT_VERSION)
             else:
                 database.executescript(f"BEGIN; {SCHEMA}")
-                database.executemany("INSERT INTO facts VALUES (?, ?)", stamp("run store", FORMAT_VERSION).items())
+                database.executemany(
+                    "INSERT INTO facts VALUES (?, ?)", stamp("run store", FORMAT_VERSION).items()
+                )
             if not database.execute("SELECT 1 FROM runs WHERE message = '' LIMIT 1").fetchone():
                 # Nothing but failures: the user is still repairing the simulator, so start afresh.
                 database.execute("DELETE FROM runs")

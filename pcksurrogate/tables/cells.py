@@ -4,7 +4,9 @@ import re
 from functools import lru_cache
 
 GAPS = frozenset(("", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?"))
-_TIDY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": ""})
+_TIDY = str.maketrans(
+    {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": ""}
+)
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _EXPONENT = r"(?:[eEdD](?P<exponent>[+-]?\d+)|(?<=\d{3})(?P<bare>[+-]\d{3}))?"
 _PATTERNS = {

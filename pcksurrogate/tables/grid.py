@@ -48,7 +48,9 @@ def read_grids(path: Path) -> list[Grid]:
     """One grid for a text file, and one for each visible sheet of a workbook."""
     content = read_bytes(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or password-protected Excel file. Save it as plain xlsx or as CSV.")
+        raise InputError(
+            f"{path} is an old or password-protected Excel file. Save it as plain xlsx or as CSV."
+        )
     if content.startswith(b"PK\x03\x04"):
         return _sheets(content, path)
     text, encoding = decode(content, path)
@@ -73,9 +75,11 @@ def _separator(lines: list[tuple[int, str]]) -> str:
         numeric = sum(sum(map(is_number, row.cells)) / len(row.cells) for row in data)
         above = [row for row in rows if row.number < data[0].number][-2:]
         # A half, so that one odd line cannot decide between "1,5" as one cell and as two.
-        return round(2 * numeric / len(lines)) + (len(data) > len(lines) / 3), any(
-            len(row.cells) == width for row in above
-        ), width > 1
+        return (
+            round(2 * numeric / len(lines)) + (len(data) > len(lines) / 3),
+            any(len(row.cells) == width for row in above),
+            width > 1,
+        )
 
     present = [s for s in SEPARATORS[:3] if sum(s in line for _, line in lines) > len(lines) / 2]
     usable = [separator for separator in present if merit(separator)[0]]
@@ -87,7 +91,8 @@ def _separator(lines: list[tuple[int, str]]) -> str:
 
 def _tabs_only_pad(lines: list[tuple[int, str]]) -> bool:
     tabbed, spaced = (
-        Counter(len(row.cells) for row in _split(lines, separator) if row.has_numbers()) for separator in "\t "
+        Counter(len(row.cells) for row in _split(lines, separator) if row.has_numbers())
+        for separator in "\t "
     )
     return len(tabbed) > 1 and len(spaced) == 1
 
@@ -107,7 +112,9 @@ def _split(lines: list[tuple[int, str]], separator: str) -> list[Row]:
                 cells = line.split()
             cells = [cell.strip('"') for cell in cells]
         else:
-            cells = next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True))
+            cells = next(
+                csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True)
+            )
         cells = [cell.strip() for cell in cells]
         if any(cells):
             rows.append(Row(number, cells, marker is not None))
@@ -122,18 +129,24 @@ def _sheets(content: bytes, path: Path) -> list[Grid]:
             require_small(path, sum(entry.file_size for entry in archive.infolist()), 2 * MAX_BYTES)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # About styles and extensions, which are not read.
-            books = [openpyxl.load_workbook(io.BytesIO(content), True, data_only=only) for only in (True, False)]
+            books = [
+                openpyxl.load_workbook(io.BytesIO(content), True, data_only=only) for only in (True, False)
+            ]
             grids = []
             for sheet, formulas in zip(*(book.worksheets for book in books), strict=True):
                 if sheet.sheet_state == "visible":
                     sheet.reset_dimensions()
                     formulas.reset_dimensions()
-                    lines = zip(sheet.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True)
+                    lines = zip(
+                        sheet.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True
+                    )
                     grids.append(Grid(_sheet_rows(list(lines), path), WORKBOOK, sheet=sheet.title))
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{path} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV.") from error
+        raise InputError(
+            f"{path} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
+        ) from error
     return grids
 
 
@@ -141,7 +154,10 @@ def _sheet_rows(lines: list[tuple[tuple[object, ...], tuple[object, ...]]], path
     rows = []
     for number, (values, formulas) in enumerate(lines, 1):
         # A formula that was never computed stays visible as text, rather than becoming a gap.
-        cells = [_as_text(formula if value is None else value) for value, formula in zip(values, formulas, strict=True)]
+        cells = [
+            _as_text(formula if value is None else value)
+            for value, formula in zip(values, formulas, strict=True)
+        ]
         if marker := cells and not is_gap(cells[0]) and COMMENT.match(cells[0]):
             cells[0] = cells[0][marker.end() :].strip()
         if any(cells):
@@ -158,4 +174,6 @@ def _as_text(value: object) -> str:
 
 def _require_few_rows(count: int, path: Path) -> None:
     if count > MAX_ROWS:
-        raise InputError(f"{path} has {count} rows, and the limit is {MAX_ROWS}. Keep only those that you need.")
+        raise InputError(
+            f"{path} has {count} rows, and the limit is {MAX_ROWS}. Keep only those that you need."
+        )

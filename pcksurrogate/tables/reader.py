@@ -50,7 +50,9 @@ class Table:
         matches = self._matches(column)
         if len(matches) > 1:
             numbers = some([index + 1 for index in matches])
-            raise InputError(f"{self.place}: columns {numbers} are all called {column!r}. Give the column's number.")
+            raise InputError(
+                f"{self.place}: columns {numbers} are all called {column!r}. Give the column's number."
+            )
         if matches:
             return matches[0]
         if not any(self.labels):
@@ -60,7 +62,9 @@ class Table:
             )
         names = [self.name(index) for index in range(self.width)]
         guess = "".join(f" Did you mean {close!r}?" for close in get_close_matches(column, names, 1))
-        raise InputError(f"{self.place} has no column {column!r}. It has {some(list(map(repr, names)))}.{guess}")
+        raise InputError(
+            f"{self.place} has no column {column!r}. It has {some(list(map(repr, names)))}.{guess}"
+        )
 
     def column(self, column: str | int) -> Array:
         """One value for each data row, with NaN for a gap."""
@@ -72,9 +76,13 @@ class Table:
             if is_gap(cell):
                 continue
             options = readings(cell)
-            value = options[decimal] if decimal is not None else options[0] if options[0] == options[1] else None
+            value = (
+                options[decimal] if decimal is not None else options[0] if options[0] == options[1] else None
+            )
             if value is None or not np.isfinite(value):
-                raise InputError(f"{self.place}, row {row.number}, {self._title(index)}: {_complaint(cell, decimal)}")
+                raise InputError(
+                    f"{self.place}, row {row.number}, {self._title(index)}: {_complaint(cell, decimal)}"
+                )
             values[i] = value
         if np.isnan(values).all():
             raise InputError(f"{self.place}: {self._title(index)} holds no numbers.")
@@ -90,7 +98,9 @@ class Table:
         spellings = [name, *misreadings(name, self._grid.encoding)]
         for key in (str.strip, _folded, _without_unit):
             wanted = {(_folded if key is _without_unit else key)(spelling) for spelling in spellings}
-            found = [i for i, labels in enumerate(self.labels) if wanted & {*map(key, [*labels, " ".join(labels)])}]
+            found = [
+                i for i, labels in enumerate(self.labels) if wanted & {*map(key, [*labels, " ".join(labels)])}
+            ]
             if found:
                 return found
         return []
@@ -113,13 +123,21 @@ class Table:
             row = rows[i]
             gaps = not row.comment and all(is_gap(cell) for cell in row.cells) and "-" not in row.cells
             damaged = numbers(row) and (len(row.cells) == width or all(map(is_number, row.cells)))
-            if gaps or damaged or (width == 1 and not row.comment and re.match(r"[-+.]?\d\S*$", row.cells[0])):
+            if (
+                gaps
+                or damaged
+                or (width == 1 and not row.comment and re.match(r"[-+.]?\d\S*$", row.cells[0]))
+            ):
                 first = i
             elif not row.comment:
                 break
         header = [row.cells for row in rows[:first]]
         body = [row for row in rows[first:] if not row.comment and row.cells not in header]
-        while not numbers(body[-1]) and re.match(r"[^\W\d]|[*(=]", body[-1].cells[0]) and not is_gap(body[-1].cells[0]):
+        while (
+            not numbers(body[-1])
+            and re.match(r"[^\W\d]|[*(=]", body[-1].cells[0])
+            and not is_gap(body[-1].cells[0])
+        ):
             body.pop()  # A closing remark.
         return rows[:first], body
 
@@ -129,7 +147,9 @@ class Table:
             fitting = [row for row in rows if len(row.cells) == self.width]
         else:
             fitting = [row for row in rows if sum(map(bool, row.cells[: self.width])) > (self.width > 1)]
-            fitting = [row for row in fitting if len(row.cells) >= self.width or self._grid.separator == WORKBOOK]
+            fitting = [
+                row for row in fitting if len(row.cells) >= self.width or self._grid.separator == WORKBOOK
+            ]
             self.width = max([self.width, *(_filled_width(row) for row in fitting[-1:] if not row.comment)])
         # The nearest two are a name and perhaps a unit. Comments count only where there is no other header.
         plain = [row for row in fitting if not row.comment and not row.has_numbers()]
@@ -144,7 +164,9 @@ class Table:
             usual = named
         for row in self.rows:
             size = len(row.cells)
-            if separator != WORKBOOK and (_filled_width(row) > usual or (separator == SPACES and size != usual)):
+            if separator != WORKBOOK and (
+                _filled_width(row) > usual or (separator == SPACES and size != usual)
+            ):
                 hint = "If commas are both decimal signs and separators, save it with semicolons."
                 raise InputError(
                     f"{self.place}, row {row.number} has {size} cells where the others or the header have {usual}. "
@@ -155,7 +177,10 @@ class Table:
                     f"{self.place}, row {row.number}, {self._title(0)}: {row.cells[0]!r} is not a number. "
                     "Correct it, or start the row with # if it is a total or a remark."
                 )
-        whole = all(len(row.cells) <= 2 and re.fullmatch(r"-?\d+(,\d+([eE].*)?)?", ",".join(row.cells)) for row in self.rows)
+        whole = all(
+            len(row.cells) <= 2 and re.fullmatch(r"-?\d+(,\d+([eE].*)?)?", ",".join(row.cells))
+            for row in self.rows
+        )
         if separator == "," and whole and self.width == 2 and not any(self.labels):
             raise InputError(
                 f"{self.place}, row {self.rows[0].number}: the commas may be decimal signs or may separate two "
@@ -176,7 +201,11 @@ class Table:
             sign = own.most_common(1)[0][0]
             # "1.234" among decimal commas is a grouped thousand only if other cells group theirs too.
             grouped = any("." in cell and "," in cell for cell in cells)
-            return sign if used == {sign} or grouped or len(own) > 1 or separator == "," else self._mixed(cells, sign)
+            return (
+                sign
+                if used == {sign} or grouped or len(own) > 1 or separator == ","
+                else self._mixed(cells, sign)
+            )
         if used == {POINT}:
             return POINT if POINT in others or COMMA not in others else None
         if used == {COMMA} and POINT not in others and (COMMA in others or separator == ";"):
@@ -220,7 +249,9 @@ def read_table(
     tables = read_tables(path, sheet, decimal)
     having = [table for table in tables if column is None or table.has(column)] or tables[:1]
     if len(having) > 1:
-        raise InputError(f"{path} has such data in the sheets {some([t.sheet for t in having])}. Name one: sheet = ...")
+        raise InputError(
+            f"{path} has such data in the sheets {some([t.sheet for t in having])}. Name one: sheet = ..."
+        )
     return having[0]
 
 
@@ -232,7 +263,10 @@ def read_numbers(path: PathLike) -> Array:
         words = re.sub(r"(np\.)?(float\d+|array)\(|[\[\](),;]", " ", line).split()
         if "..." in words and len(words) > 1 and all(is_number(word) for word in words if word != "..."):
             raise InputError("the printed array is shortened with '...'; print its numbers one by one")
-        values = [float(w) if w.lower().lstrip("+-") in ("nan", "inf", "infinity") else readings(w)[0] for w in words]
+        values = [
+            float(w) if w.lower().lstrip("+-") in ("nan", "inf", "infinity") else readings(w)[0]
+            for w in words
+        ]
         if None not in values:
             numbers += values  # type: ignore[arg-type]
     if not numbers:
@@ -250,7 +284,9 @@ def _filled_width(row: Row) -> int:
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
     counts = Counter(index for row in rows for index, cell in enumerate(row.cells) if is_number(cell))
-    texts = Counter(i for row in rows for i, cell in enumerate(row.cells) if not (is_number(cell) or is_gap(cell)))
+    texts = Counter(
+        i for row in rows for i, cell in enumerate(row.cells) if not (is_number(cell) or is_gap(cell))
+    )
     return sorted(index for index, count in counts.items() if count >= max(texts[index], len(rows) / 4))
 
 
@@ -270,7 +306,9 @@ def _complaint(cell: str, decimal: int | None) -> str:
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).replace("\u200b", "")).strip().casefold()
+    return (
+        re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).replace("\u200b", "")).strip().casefold()
+    )
 
 
 def _without_unit(name: str) -> str:

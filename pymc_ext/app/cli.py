@@ -15,7 +15,9 @@ from pcksurrogate.errors import InputError, SimulatorError
 TRUSTED, FAILED, BAD_INPUT, NOT_TRUSTED = range(4)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder. By default, 'results' beside the file.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The output folder. By default, 'results' beside the file.")
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -26,7 +28,9 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     """Find the parameters of a slow simulator from data, and check the answer on the simulator.
 
@@ -51,7 +55,9 @@ def demo(
 def calibrate(
     study: Annotated[Path, typer.Argument(metavar="STUDY.toml")],
     out: Out = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check the study, run the simulator once, and stop.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the study, run the simulator once, and stop.")
+    ] = False,
 ) -> None:
     """Calibrate your simulator. After an interruption, the same command resumes."""
     from pymc_ext.app.study import read_study
@@ -102,7 +108,9 @@ def main() -> None:
     except SystemExit as stop:
         if stop.code != 128 + signal.SIGINT:
             raise
-        _fail("Interrupted. 'pck calibrate' has stored its finished runs, and the same command resumes.", FAILED)
+        _fail(
+            "Interrupted. 'pck calibrate' has stored its finished runs, and the same command resumes.", FAILED
+        )
     except InputError as error:
         _fail(error, BAD_INPUT)
     except (SimulatorError, OSError) as error:
@@ -118,7 +126,9 @@ def _output_folder(path: Path) -> Path:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"{path} cannot be the output folder ({error.strerror}). Choose another with --out.") from None
+        raise InputError(
+            f"{path} cannot be the output folder ({error.strerror}). Choose another with --out."
+        ) from None
     if not os.access(path, os.W_OK):
         raise InputError(f"{path} is not writable. Choose another folder with --out.")
     return path.resolve()

@@ -34,7 +34,11 @@ def run_demo(out: Path, runs: int, seed: int) -> Result:
         with shown_later():
             result = calibrate(two_traps, BOUNDS, observed, SIGMA, runs, random_seed=seed)
         result.save(out)
-        series = [Series("flux (non-dimensional)", observed, "temperature over the starting one", tds.TEMPERATURES)]
+        series = [
+            Series("flux (non-dimensional)", observed, "temperature over the starting one", tds.TEMPERATURES)
+        ]
         sigma, source = np.full(len(observed), SIGMA), f"pck demo --runs {runs} --seed {seed}"
-        write_report(out, result, "Two hydrogen traps", series, sigma, source=source, introduction=INTRODUCTION)
+        write_report(
+            out, result, "Two hydrogen traps", series, sigma, source=source, introduction=INTRODUCTION
+        )
     return result

@@ -16,7 +16,9 @@ def write_example(folder: Path, tds: bool) -> Path:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder.")
     if taken := [name for name in contents if (folder / name).exists()]:
-        raise InputError(f"{folder / taken[0]} exists already, and nothing was written. Name a new folder: pck init DIR")
+        raise InputError(
+            f"{folder / taken[0]} exists already, and nothing was written. Name a new folder: pck init DIR"
+        )
     for name, text in contents.items():
         write_bytes(folder / name, text.encode())
     return folder / next(iter(contents))
@@ -29,13 +31,19 @@ def _template(name: str) -> str:
 def _synthetic_table(header: str, x: np.ndarray, clean: np.ndarray, sigma: float) -> str:
     noisy = clean + sigma * np.random.default_rng(1).standard_normal(len(x))
     rows = (f"{a:g},{b:.5g}\n" for a, b in zip(x, noisy, strict=True))
-    return "".join(["# Synthetic data written by pck init. This is not a measurement.\n", f"{header}\n", *rows])
+    return "".join(
+        ["# Synthetic data written by pck init. This is not a measurement.\n", f"{header}\n", *rows]
+    )
 
 
 def _study() -> dict[str, str]:
     times = 0.5 * np.arange(21)
     data = _synthetic_table("time,concentration", times, 0.3 + 1.7 * np.exp(-0.6 * times), 0.03)
-    return {"study.toml": _template("study.toml"), "model.py": _template("model.py.txt"), "synthetic_data.csv": data}
+    return {
+        "study.toml": _template("study.toml"),
+        "model.py": _template("model.py.txt"),
+        "synthetic_data.csv": data,
+    }
 
 
 def _experiment() -> dict[str, str]:
@@ -44,6 +52,8 @@ def _experiment() -> dict[str, str]:
     text, temperatures = _template("experiment.toml"), np.arange(300.0, 700.0, 5.0)
     settings = tomllib.loads(text)
     traps = [("50 kJ/mol", "6 mol/m^3"), ("75 kJ/mol", "2.5 mol/m^3")]
-    rate = simulate(settings["material"], settings["specimen"], traps, "200 K/h", temperatures, ("K", "wppm/s"))
+    rate = simulate(
+        settings["material"], settings["specimen"], traps, "200 K/h", temperatures, ("K", "wppm/s")
+    )
     data = _synthetic_table("temperature (K),rate (wppm/s)", temperatures, rate, 0.02 * rate.max())
     return {"experiment.toml": text, "synthetic_spectrum.csv": data}

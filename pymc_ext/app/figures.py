@@ -29,7 +29,10 @@ def fit(series: list[Series], curves: list[Array], noise: list[Array]) -> Figure
     for (top, bottom), data, fitted, sigma in zip(axes, series, curves, noise, strict=True):
         order = np.argsort(data.x, kind="stable")
         replicas = fitted + sigma * rng.standard_normal((4, *fitted.shape))
-        for values, alpha, label in ((replicas, 0.2, "90% of new measurements"), (fitted, 0.55, "90% of model curves")):
+        for values, alpha, label in (
+            (replicas, 0.2, "90% of new measurements"),
+            (fitted, 0.55, "90% of model curves"),
+        ):
             low, high = np.quantile(values.reshape(-1, len(order)), [0.05, 0.95], axis=0)[:, order]
             top.fill_between(data.x[order], low, high, color="C0", alpha=alpha, linewidth=0.6, label=label)
         top.plot(data.x, data.observed, ".", color="k", markersize=5, label="data")

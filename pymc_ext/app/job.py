@@ -32,7 +32,14 @@ def run_study(study: Study, out: Path) -> Result:
 
         options = {"exact": settings.exact, "draws": settings.draws, "store": out / STORE, **placement}
         with shown_later():
-            arguments = study.domain.as_dict(), study.observed, study.sigma, study.runs, settings.sampler, settings.seed
+            arguments = (
+                study.domain.as_dict(),
+                study.observed,
+                study.sigma,
+                study.runs,
+                settings.sampler,
+                settings.seed,
+            )
             result = calibrate(simulator, *arguments, **options)
         result.save(out)
         write_report(out, result, study.path.name, study.series, study.sigma, source=study.text)
@@ -41,7 +48,11 @@ def run_study(study: Study, out: Path) -> Result:
 
 def dry_run(study: Study, out: Path) -> str:
     """Run the simulator once, in the middle of the bounds, and say how long the study may take."""
-    data, domain, simulator = Observations.read(study.observed, study.sigma), study.domain, study.simulator(out)
+    data, domain, simulator = (
+        Observations.read(study.observed, study.sigma),
+        study.domain,
+        study.simulator(out),
+    )
     data.require_usable_names(domain.names)
     with folder_lock(out), _placement(study) as placement:
         runner = Runner(simulator, domain, sys.maxsize, store=out / STORE, plan=None, **placement)
@@ -68,20 +79,27 @@ def dry_run(study: Study, out: Path) -> str:
 def _placement(study: Study) -> Iterator[dict[str, Any]]:
     """The arguments that say where runs are made."""
     settings, simulator = study.file.run, study.file.simulator
-    placement: dict[str, Any] = {"workers": settings.workers, "timeout": None if simulator.command else simulator.timeout}
+    placement: dict[str, Any] = {
+        "workers": settings.workers,
+        "timeout": None if simulator.command else simulator.timeout,
+    }
     if settings.scheduler is None:
         yield placement
         return
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('run.scheduler needs Dask. Install it with: pip install "dask[distributed]"') from None
+        raise InputError(
+            'run.scheduler needs Dask. Install it with: pip install "dask[distributed]"'
+        ) from None
     try:
         client = Client(settings.scheduler, timeout=15, set_as_default=False)
     except ValueError as error:
         raise InputError(f"run.scheduler is not an address such as tcp://host:8786 ({error}).") from None
     except OSError as error:
-        raise SimulatorError(f"No Dask scheduler answers at {settings.scheduler}. Start it, or correct it.") from error
+        raise SimulatorError(
+            f"No Dask scheduler answers at {settings.scheduler}. Start it, or correct it."
+        ) from error
     with client:
         yield placement | {"executor": client.get_executor(pure=False)}
 

@@ -76,7 +76,9 @@ def write_report(
         write_bytes(out / f"{name}.png", image)
     versions = {"pcksurrogate": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in ("pymc", "pytensor", "arviz", "numpy", "scipy", "numba")}
-    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined)
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
+    )
     page = pages.get_template("report.html").render(
         title=title,
         introduction=introduction,
@@ -111,8 +113,14 @@ def _parameters(result: Result, draws: dict[str, Array]) -> Part:
         regions = [region(values, prob) for prob in (0.5, figures.PROBABILITY)]
         # Narrow, distant modes need more digits than the overall sd suggests.
         step = min(values.std(), *(high - low for low, high in regions[1]))
-        texts = [" or ".join(f"{rounded(a, step)} to {rounded(b, step)}" for a, b in pieces) for pieces in regions]
-        limit = f"{bounds[name][0]:g} to {bounds[name][1]:g}" + ", log" * (len(bounds[name]) > 2) if name in bounds else ""
+        texts = [
+            " or ".join(f"{rounded(a, step)} to {rounded(b, step)}" for a, b in pieces) for pieces in regions
+        ]
+        limit = (
+            f"{bounds[name][0]:g} to {bounds[name][1]:g}" + ", log" * (len(bounds[name]) > 2)
+            if name in bounds
+            else ""
+        )
         table.append([name, plus_minus(values), *texts, limit])
     table += [[name, f"{low:g}", "", "", "fixed"] for name, (low, high, *_) in bounds.items() if low == high]
     text = (
@@ -124,12 +132,18 @@ def _parameters(result: Result, draws: dict[str, Array]) -> Part:
 
 
 def _fit(result: Result, series: list[Series], sigma: Array | None) -> Part:
-    draws = {name: values.ravel()[:: max(values.size // 1000, 1)] for name, values in scalar_draws(result.idata).items()}
+    draws = {
+        name: values.ravel()[:: max(values.size // 1000, 1)]
+        for name, values in scalar_draws(result.idata).items()
+    }
     x = np.column_stack([draws[name] for name in result.settings["bounds"]])
     edges = np.cumsum([len(part.observed) for part in series])
     curves = np.split(result.surrogate.predict(x).reshape(len(x), -1), edges[:-1], axis=1)
     given = np.split(np.full(edges[-1], np.nan) if sigma is None else sigma, edges[:-1])
-    noise = [draws[part.noise][:, None] if np.isnan(sd).all() else sd for part, sd in zip(series, given, strict=True)]
+    noise = [
+        draws[part.noise][:, None] if np.isnan(sd).all() else sd
+        for part, sd in zip(series, given, strict=True)
+    ]
     text = "If the model is right, the residuals scatter about zero without a pattern, mostly within the grey band."
     return Part("Fit to the data", text, figures={"fit": figures.fit(series, curves, noise)})
 
@@ -137,19 +151,30 @@ def _fit(result: Result, series: list[Series], sigma: Array | None) -> Part:
 def _check(result: Result) -> Part:
     check = result.check
     weights = [
-        ["Error sd of the log-likelihood", check.error_sd, "" if check.corrected else f"at most {limits.MOST_ERROR_SD}"],
+        [
+            "Error sd of the log-likelihood",
+            check.error_sd,
+            "" if check.corrected else f"at most {limits.MOST_ERROR_SD}",
+        ],
         [
             "Effective share of the importance weights",
             check.effective_share,
             f"at least {limits.LEAST_CORRECTED_SHARE if check.corrected else limits.LEAST_EFFECTIVE_SHARE}",
         ],
         ["Pareto k", check.pareto_k, f"at most {limits.MOST_PARETO_K}, if any weight stands out"],
-        ["Share that may be hidden from the surrogate", check.hidden_mass, f"at most {limits.MOST_HIDDEN_MASS}"],
+        [
+            "Share that may be hidden from the surrogate",
+            check.hidden_mass,
+            f"at most {limits.MOST_HIDDEN_MASS}",
+        ],
     ]
     table = [
         ["Figure", "Value", "Needed"],
         ["Check runs that succeeded", f"{check.draws - check.failed}", f"at least {limits.FEWEST_DRAWS}"],
-        *([f"{name}", f"{value:.3f}".replace("nan", "too few runs"), f"{needed}"] for name, value, needed in weights),
+        *(
+            [f"{name}", f"{value:.3f}".replace("nan", "too few runs"), f"{needed}"]
+            for name, value, needed in weights
+        ),
         [f"R-hat of {check.sampler.upper()}", f"{check.r_hat:.3f}", f"at most {limits.MOST_R_HAT}"],
         ["Effective sample size", f"{check.effective_size:.0f}", f"at least {limits.LEAST_EFFECTIVE_SIZE}"],
     ]
@@ -164,11 +189,14 @@ def _runs(result: Result) -> Part:
     runs = result.runs
     failed = runs.isel(run=runs["failed"].to_numpy())
     count = failed.sizes["run"]
-    text = f"Of {runs.sizes['run']} runs, {count or 'none'} failed. They took {float(runs['seconds'].sum()):.3g} s in all."
+    seconds = float(runs["seconds"].sum())
+    text = f"Of {runs.sizes['run']} runs, {count or 'none'} failed. They took {seconds:.3g} s in all."
     table = []
     if count:
         text += " Regions where runs fail get no posterior mass."
-        text += f" The first {MOST_FAILURES_LISTED} are listed; runs.nc has all." * (count > MOST_FAILURES_LISTED)
+        text += f" The first {MOST_FAILURES_LISTED} are listed; runs.nc has all." * (
+            count > MOST_FAILURES_LISTED
+        )
         rows = zip(failed["x"].to_numpy()[:MOST_FAILURES_LISTED], failed["message"].to_numpy(), strict=False)
         table = [[*map(str, runs["parameter"].to_numpy()), "Message"]]
         table += [[*(f"{value:.5g}" for value in x), str(message)] for x, message in rows]

@@ -16,7 +16,9 @@ from pcksurrogate.tables.text import decode, read_bytes
 
 FORMAT_VERSION = 1
 # What word processors and web pages put in place of plain quotes, spaces and minus signs.
-TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u00a0": " ", "−": "-", "\u200b": ""})
+TYPOGRAPHY = str.maketrans(
+    {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u00a0": " ", "−": "-", "\u200b": ""}
+)
 
 
 class Section(BaseModel):
@@ -60,7 +62,9 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
             hint = "Write paths with / rather than \\."
         elif re.search(r"=\s*-?\d+,\d", line):
             hint = "Write numbers with a decimal point and without separators."
-        raise InputError(f"{path} is not valid TOML: {error}.{line and f' The line is: {line}'}\n{hint}") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}.{line and f' The line is: {line}'}\n{hint}"
+        ) from None
 
 
 def validate(kind: type[Model], content: Mapping[str, Any], place: object) -> Model:
@@ -77,17 +81,24 @@ def validate(kind: type[Model], content: Mapping[str, Any], place: object) -> Mo
 
 def existing_file(folder: Path, name: str, key: str) -> Path:
     """The file that a setting names, relative to the TOML file's folder."""
-    for path in (folder / Path(spelling).expanduser() for spelling in (name, name.strip().replace("\\", "/"))):
+    for path in (
+        folder / Path(spelling).expanduser() for spelling in (name, name.strip().replace("\\", "/"))
+    ):
         if "\0" not in name and path.is_file():
             return path
     near = get_close_matches(path.name, [other.name for other in path.parent.glob("*")], 1)
-    hint = f"Did you mean {near[0]!r}?" if near else "Paths are relative to the TOML file, and are written with /."
+    hint = (
+        f"Did you mean {near[0]!r}?"
+        if near
+        else "Paths are relative to the TOML file, and are written with /."
+    )
     raise InputError(f"{key}: there is no file {str(path)!r}. {hint}")
 
 
 def _explain(kind: type[Section], content: Any, error: Any) -> str:
     """Walk down to the setting at fault. Beyond it, Pydantic's path names the branches of a union."""
-    section, keys, description = kind, [], ""
+    section, description = kind, ""
+    keys: list[str] = []
     inner: type[Section] | None = kind
     for step in error["loc"]:
         if isinstance(step, int) and inner is not None:

@@ -18,7 +18,15 @@ from pcksurrogate.simulators.server import UMBridge
 from pcksurrogate.tables.cells import is_number
 from pcksurrogate.tables.reader import Table, read_table
 from pymc_ext.app.series import Series
-from pymc_ext.app.settings import Document, RunSettings, Section, TableSource, existing_file, read_toml, validate
+from pymc_ext.app.settings import (
+    Document,
+    RunSettings,
+    Section,
+    TableSource,
+    existing_file,
+    read_toml,
+    validate,
+)
 
 COLUMN = "a column's name in quotes, or its number counting from 1"
 ONLY_FOR = {"templates": "command", "output_file": "command", "output_column": "command"}
@@ -26,9 +34,15 @@ ONLY_FOR |= {"model": "umbridge", "config": "umbridge"}
 
 
 class SimulatorSettings(Section):
-    command: list[str | int | float] | None = Field(None, description='a list, such as ["python", "model.py", "{k}"]')
-    python: str | None = Field(None, pattern=r".+\.py:\w+$", description='a file and a function, as in "model.py:simulate"')
-    umbridge: str | None = Field(None, pattern="^https?://", description="a URL in quotes, starting with http")
+    command: list[str | int | float] | None = Field(
+        None, description='a list, such as ["python", "model.py", "{k}"]'
+    )
+    python: str | None = Field(
+        None, pattern=r".+\.py:\w+$", description='a file and a function, as in "model.py:simulate"'
+    )
+    umbridge: str | None = Field(
+        None, pattern="^https?://", description="a URL in quotes, starting with http"
+    )
     templates: dict[str, str] = Field({}, description='a table such as { "input.txt" = "input.template" }')
     output_file: str | None = Field(None, description="a file's name, in quotes")
     output_column: str | int | None = Field(None, description=COLUMN)
@@ -46,7 +60,9 @@ class DataSettings(TableSource):
 
 
 class StudyRun(RunSettings):
-    sampler: Literal["auto", "dram", "nuts", "smc"] = Field("auto", description='"auto", "dram", "nuts" or "smc"')
+    sampler: Literal["auto", "dram", "nuts", "smc"] = Field(
+        "auto", description='"auto", "dram", "nuts" or "smc"'
+    )
     draws: int = Field(1000, ge=10, description="a whole number of at least 10")
     exact: int = Field(0, ge=0, description="a whole number")
     scheduler: str | None = Field(None, description="a Dask scheduler's address, in quotes")
@@ -85,10 +101,16 @@ class Study:
                 name, function = settings.python.rsplit(":", 1)
                 return Script(existing_file(folder, name, "file"), function, folder, settings.version)
             if settings.umbridge is not None:
-                return UMBridge(settings.umbridge, settings.model, config=settings.config, version=settings.version)
-            options = settings.model_dump(include={"templates", "output_file", "output_column", "timeout", "version"})
+                return UMBridge(
+                    settings.umbridge, settings.model, config=settings.config, version=settings.version
+                )
+            options = settings.model_dump(
+                include={"templates", "output_file", "output_column", "timeout", "version"}
+            )
             arguments = [str(argument) for argument in settings.command or []]
-            return Command(arguments, folder=folder, logs=out / "logs", **options).for_parameters(self.domain.names)
+            return Command(arguments, folder=folder, logs=out / "logs", **options).for_parameters(
+                self.domain.names
+            )
         except InputError as error:
             raise InputError(f"{self.path}: simulator.{_kinds(settings)[0]}: {error}") from None
 
@@ -111,7 +133,9 @@ def _kinds(settings: SimulatorSettings) -> list[str]:
 def _check_simulator(settings: SimulatorSettings) -> None:
     kinds = _kinds(settings)
     if len(kinds) != 1:
-        raise InputError(f"[simulator] needs one of command, python and umbridge, but has {' and '.join(kinds) or 'none'}.")
+        raise InputError(
+            f"[simulator] needs one of command, python and umbridge, but has {' and '.join(kinds) or 'none'}."
+        )
     for key in sorted(settings.model_fields_set):
         if ONLY_FOR.get(key, kinds[0]) != kinds[0]:
             raise InputError(f"simulator.{key} goes with {ONLY_FOR[key]}, not with {kinds[0]}. Remove it.")
@@ -123,7 +147,11 @@ def _domain(parameters: dict[str, Any]) -> Domain:
     bounds = {}
     for name, entry in parameters.items():
         values = entry if isinstance(entry, list) else [entry, entry]
-        if not all(type(value) in (int, float) for value in values[:2]) or values[2:] not in ([], ["log"]) or len(values) < 2:
+        if (
+            not all(type(value) in (int, float) for value in values[:2])
+            or values[2:] not in ([], ["log"])
+            or len(values) < 2
+        ):
             raise InputError(
                 f'parameters.{name} must be [low, high], [low, high, "log"] or one fixed number, not {entry!r}.'
             )
@@ -138,7 +166,9 @@ def _data(settings: DataSettings, folder: Path) -> tuple[list[Series], Array | N
     columns = settings.column if isinstance(settings.column, list) else [settings.column]
     if not columns:
         raise InputError("data.column is an empty list. Name the measured column.")
-    table = read_table(existing_file(folder, settings.file, "data.file"), columns[0], settings.sheet, settings.decimal)
+    table = read_table(
+        existing_file(folder, settings.file, "data.file"), columns[0], settings.sheet, settings.decimal
+    )
 
     def read(key: str, column: str | int) -> Array:
         try:
@@ -164,7 +194,10 @@ def _data(settings: DataSettings, folder: Path) -> tuple[list[Series], Array | N
         x_name, x = _abscissa(table, [*columns, *[settings.sigma] * isinstance(settings.sigma, str)])
     else:
         x, x_name = read("x", settings.x), table.name(table.find(settings.x))
-    series = [Series(table.name(table.find(column)), y, x_name, x) for column, y in zip(columns, values, strict=True)]
+    series = [
+        Series(table.name(table.find(column)), y, x_name, x)
+        for column, y in zip(columns, values, strict=True)
+    ]
     return series, None if sigma is None else np.tile(sigma, len(columns))
 
 

@@ -16,7 +16,6 @@ from pcksurrogate.domain import Array, Domain
 from pcksurrogate.errors import InputError, SimulatorError
 from pcksurrogate.estimator import MultiElementPCK
 from pcksurrogate.expansion import SparsePCE
-from pcksurrogate.growing import P
 from pcksurrogate.simulators.records import describe_failures
 from pcksurrogate.simulators.runner import Runner
 from pymc_ext.calibration.belief import Belief, Outlook
@@ -30,14 +29,16 @@ from pymc_ext.op import SurrogateOp
 # Each round adds this share of the runs so far, or more if the budget would otherwise outlast the rounds.
 GROWTH, ROUNDS = 0.1, 20
 # The check is tried once the expected error of the log-likelihood is this small.
-READY, READY_TO_CORRECT = P("READY", 0.15), P("RC", 0.4)
+READY, READY_TO_CORRECT = 0.15, 0.4
 # The share of the budget after which exploring has cooled to the posterior itself.
-EXPLORED_BY = P("BY", 0.6)
+EXPLORED_BY = 0.6
 # A little hot, so that the runs reach into the posterior's tails.
 NEAR_TEMPERATURE = 1.2
 # While runs are left, they explore until even the wariest outlook finds no hidden mass. An
 # oscillating simulator never satisfies that one, so the verdict grants this share of the directions.
-VERDICT_DIRECTIONS = P("VD", 0.5)
+VERDICT_DIRECTIONS = 0.5
+# Where the log-likelihood is typically less sure than this, the surrogate does not know the place.
+UNKNOWN = 3.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,6 @@ class Campaign:
             rounds.fit(*runner.table())
             near = rounds.close_in(rounds.thrifty(NEAR_TEMPERATURE))
             count, expected = min(self._batch(), runner.left - self._reserve()), self._expected_error(near)
-            if P("V", 0): print(number, len(self.runner.runs), f"T {self.rounds.temperature:.3g} exp {expected:.3g} surprise {self._surprise():.2g} k {rounds._directions:.1f} Z {near.log_mass:.1f}", "S",np.quantile(self.rounds.belief.unsureness(near.points),[.1,.5,.9]).round(1), self.rounds.points(near.points).mean(0).round(2).tolist(),flush=True)
             if count > 0:
                 # An early check must leave enough runs for another.
                 if expected < ready and runner.left >= 2 * self._reserve() - self.exact:
@@ -92,17 +92,17 @@ class Campaign:
         return outcome
 
     def _explore(self) -> Cloud | None:
-        spent, whole = len(self.runner.runs) - self._designed, self.runner.budget - self.exact - self._designed
-        cloud = self.rounds.explore(spent / max(EXPLORED_BY * whole, 1))
-        if P("V", 0): print("   ladder", self.rounds._ladder)
-        return cloud
+        spent, whole = (
+            len(self.runner.runs) - self._designed,
+            self.runner.budget - self.exact - self._designed,
+        )
+        return self.rounds.explore(spent / max(EXPLORED_BY * whole, 1))
 
     def _unexplored(self) -> list[Cloud]:
         """Where a mode could still hide, once the known ones are accurate."""
         if cloud := self._explore():
             return [self.rounds.promising(), cloud]
         hidden, cloud = self._hidden_mass(self.rounds.wary())
-        if P("V", 0): print("   hidden",hidden)
         return [self.rounds.promising(), cloud] if hidden > MOST_HIDDEN_MASS / 2 else []
 
     def _other_places(self, number: int, near: Cloud) -> list[Cloud]:
@@ -110,7 +110,7 @@ class Campaign:
         rounds = self.rounds
         if number % 2:
             return [rounds.promising(), self._explore() or rounds.search(rounds.wary())]
-        if np.median(rounds.belief.unsureness(near.points)) > P("EXP", 3):
+        if np.median(rounds.belief.unsureness(near.points)) > UNKNOWN:
             return [rounds.revisit(Outlook(np.sqrt(rounds.temperature), 0.0, 0.0))]
         return []
 
@@ -118,10 +118,12 @@ class Campaign:
         runner, dimension = self.runner, self.domain.dimension
         # The model is built as soon as the number of outputs is known, so that its faults show early.
         while runner.outputs is None and runner.left:
-            runner.run(mipt(self.domain.as_dict(), runner.workers, existing=runner.table()[0], random_state=self.rng))
+            runner.run(
+                mipt(self.domain.as_dict(), runner.workers, existing=runner.table()[0], random_state=self.rng)
+            )
         if runner.outputs is None:
             raise self._too_few_runs()
-        scalar = all(np.ndim(run.output) == 0 for run in runner.runs if not run.failed) and runner.outputs == 1
+        scalar = runner.scalar and runner.outputs == 1
         stand_in = _stand_in(self.domain, runner.outputs, scalar)
         target = Target(build_model(self.builder, SurrogateOp(stand_in)), self.domain, runner.outputs)
         self.rounds = Rounds(target, scalar, self.rng)
@@ -129,12 +131,16 @@ class Campaign:
         wanted = int(np.clip((runner.budget - self.exact) // 7, 2 * dimension + 6, 40 * dimension))
         self._growth = max(GROWTH, ((runner.budget - self.exact) / wanted) ** (1 / ROUNDS) - 1)
         self._enter("first design")
-        runner.run(self.rounds.spread(max(min(self._filling_workers(wanted), available), 0), runner.table()[0]))
+        runner.run(
+            self.rounds.spread(max(min(self._filling_workers(wanted), available), 0), runner.table()[0])
+        )
         while (working := np.sum(~runner.table()[2])) < dimension + 3 and runner.left:
             if working >= 3 and runner.left <= self._reserve():
                 break
             before = runner.left
-            runner.run(self.rounds.spread(min(self._filling_workers(4), runner.left), runner.table()[0], thin=False))
+            runner.run(
+                self.rounds.spread(min(self._filling_workers(4), runner.left), runner.table()[0], thin=False)
+            )
             if runner.left == before:
                 break
         if np.sum(~runner.table()[2]) < 3:
@@ -143,7 +149,9 @@ class Campaign:
     def _too_few_runs(self) -> Exception:
         if failures := describe_failures(self.runner.runs, self.domain.names):
             return SimulatorError(f"Too few runs succeeded. {failures}")
-        return InputError("Too few of the earlier runs lie within the bounds, and none is left to make. Raise runs.")
+        return InputError(
+            "Too few of the earlier runs lie within the bounds, and none is left to make. Raise runs."
+        )
 
     def _reserve(self) -> int:
         """The runs kept back for a check."""
@@ -155,7 +163,9 @@ class Campaign:
         return int(np.clip(used // 9, 25, 100))
 
     def _batch(self) -> int:
-        return self._filling_workers(max(self.domain.dimension + 1, int(self._growth * len(self.runner.runs))))
+        return self._filling_workers(
+            max(self.domain.dimension + 1, int(self._growth * len(self.runner.runs)))
+        )
 
     def _filling_workers(self, count: int) -> int:
         """Round up to keep all workers busy, and to a multiple of 4 so that 1, 2 and 4 workers agree."""
@@ -168,11 +178,22 @@ class Campaign:
         z = rounds.prior[:0]
         for done, cloud in enumerate(clouds, 1):
             known = np.vstack([self.runner.table()[0], rounds.points(z)])
-            z = np.vstack([z, cloud.points[rounds.choose(cloud.points, round(count * done / len(clouds)) - len(z), known)]])
+            z = np.vstack(
+                [
+                    z,
+                    cloud.points[
+                        rounds.choose(cloud.points, round(count * done / len(clouds)) - len(z), known)
+                    ],
+                ]
+            )
         trial = self._try(z)
         # Only where the fit is close does S stand for the error of the log-likelihood.
-        close = trial.worked & (trial.simulator > rounds.belief.terms(clouds[-1].points)[1].max() - 10 - self.domain.dimension)
-        ratios = np.abs(trial.simulator - trial.surrogate)[close] / (rounds.belief.unsureness(trial.z)[close] + 1e-6)
+        close = trial.worked & (
+            trial.simulator > rounds.belief.terms(clouds[-1].points)[1].max() - 10 - self.domain.dimension
+        )
+        ratios = np.abs(trial.simulator - trial.surrogate)[close] / (
+            rounds.belief.unsureness(trial.z)[close] + 1e-6
+        )
         self._surprises = [*self._surprises[-2:], ratios[np.isfinite(ratios)]]
         return len(self.runner.runs) > before
 

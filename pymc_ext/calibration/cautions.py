@@ -24,8 +24,10 @@ def parameter_cautions(domain: Domain, prior: Array, posterior: Array) -> list[s
         name, bins = domain.names[i], 12
         if np.ptp(before) == 0:
             continue
-        shares = np.bincount(np.searchsorted(np.quantile(before, np.arange(1, bins) / bins), after), minlength=bins)
-        shares = shares[shares > 0] / len(after)
+        counts = np.bincount(
+            np.searchsorted(np.quantile(before, np.arange(1, bins) / bins), after), minlength=bins
+        )
+        shares = counts[counts > 0] / len(after)
         if np.sum(shares * np.log(shares * bins)) < 0.1:
             cautions.append(
                 f"{name} is not identified: on its own, its posterior is about as wide as its prior. "
@@ -85,14 +87,18 @@ def predictive_cautions(model: pm.Model, target: Target, z: Array, rng: np.rando
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 node = variable.owner
-                replica = node.clone_with_new_inputs(model.replace_rvs_by_values(node.inputs)).outputs[variable.index]
+                replica = node.clone_with_new_inputs(model.replace_rvs_by_values(node.inputs)).outputs[
+                    variable.index
+                ]
                 value = replica.type()
                 options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
                 draw = compile_graph(model.value_vars, replica, random_seed=rng, **options)
                 density = compile_graph([*model.value_vars, value], pm.logp(replica, value).sum(), **options)
                 observed = model.rvs_to_values[variable].eval(mode="FAST_COMPILE")
                 points = [list(target.point(row).values()) for row in z[:: max(len(z) // 60, 1)]]
-                gaps = np.array([density(*point, draw(*point)) - density(*point, observed) for point in points])
+                gaps = np.array(
+                    [density(*point, draw(*point)) - density(*point, observed) for point in points]
+                )
         except (NotImplementedError, TypeError, ValueError):
             continue  # A likelihood that cannot generate data cannot be tested this way.
         if gaps.min() > 0 and gaps.mean() > 3 * gaps.std():

@@ -117,7 +117,9 @@ def sampler_doubts(sampled: Sampled) -> list[str]:
             f"is {size:.0f} (at least {LEAST_EFFECTIVE_SIZE} needed). {cure}"
         )
     elif sampled.disagreement > MOST_DISAGREEMENT:
-        doubts.append(f"The chains miss a part of the posterior that SMC finds, or misjudge its share. {cure}")
+        doubts.append(
+            f"The chains miss a part of the posterior that SMC finds, or misjudge its share. {cure}"
+        )
     if (share := np.mean(draws.statistics.get("diverging", 0))) > MOST_DIVERGENT_SHARE:
         doubts.append(f'NUTS diverged in {share:.0%} of its draws. Use sampler="auto".')
     return doubts
@@ -129,17 +131,24 @@ def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -
     failed = len(trial.z) - count
     spread, share, tail = np.nan, np.nan, np.nan
     if count > 1:
-        spread, share, tail = float(errors.std(ddof=1)), effective_share(trial.weights), compat.pareto_k(errors)
+        spread, share, tail = (
+            float(errors.std(ddof=1)),
+            effective_share(trial.weights),
+            compat.pareto_k(errors),
+        )
     # The tail's shape means nothing while no weight stands out.
     heavy = tail > MOST_PARETO_K and trial.weights.mean() < (0.2 if corrected else 0.4)
     doubts = []
     if failed and (trial.failure_shift() > MOST_FAILURE_SHIFT or failed > count):
-        doubts.append(f"The simulator failed at {failed} of {len(trial.z)} posterior draws. Mend it, or narrow the bounds.")
+        doubts.append(
+            f"The simulator failed at {failed} of {len(trial.z)} posterior draws. Mend it, or narrow the bounds."
+        )
     if count < FEWEST_DRAWS:
         doubts.append(f"There were too few runs to tell: {count} for the check, which needs {FEWEST_DRAWS}.")
     elif corrected and (share * count < LEAST_CORRECTED_SIZE or share < LEAST_CORRECTED_SHARE or heavy):
         doubts.append(
-            f"The correction rests on few draws: {share * count:.0f} effective ones of {count}, with Pareto k {tail:.2f}."
+            f"The correction rests on few draws: {share * count:.0f} effective ones of {count}, "
+            f"with Pareto k {tail:.2f}."
         )
     elif not corrected and (spread > MOST_ERROR_SD or share < LEAST_EFFECTIVE_SHARE or heavy):
         doubts.append(
@@ -148,7 +157,9 @@ def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -
             f"share of {share:.0%} (limit {LEAST_EFFECTIVE_SHARE:.0%}) and Pareto k {tail:.2f} (limit {MOST_PARETO_K})."
         )
     if hidden_mass > MOST_HIDDEN_MASS:
-        doubts.append(f"About {hidden_mass:.0%} of the posterior may lie where the surrogate is too unsure to tell.")
+        doubts.append(
+            f"About {hidden_mass:.0%} of the posterior may lie where the surrogate is too unsure to tell."
+        )
     doubts += [MORE_RUNS] * bool(doubts) + sampler_doubts(sampled)
     reason = " ".join(doubts) or (
         f"The draws were weighted by the simulator's own likelihood: {share * count:.0f} effective ones of {count}."

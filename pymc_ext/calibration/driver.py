@@ -119,17 +119,27 @@ def calibrate(
     domain = Domain.from_bounds(bounds)
     require_few_inputs(domain)
     data, builder = _likelihood(domain, observed, sigma, model)
-    runs, draws, exact = whole_number("runs", runs, FEWEST_RUNS), whole_number("draws", draws, 10), whole_number("exact", exact, 0)
+    runs, draws, exact = (
+        whole_number("runs", runs, FEWEST_RUNS),
+        whole_number("draws", draws, 10),
+        whole_number("exact", exact, 0),
+    )
     if sampler not in SAMPLERS:
         raise InputError(f"sampler must be one of {SAMPLERS}, not {sampler!r}.")
     if exact and not LEAST_CORRECTED_SIZE < exact <= runs - FEWEST_RUNS:
-        raise InputError(f"exact must be above {LEAST_CORRECTED_SIZE} and leave some of the {runs} runs; it is {exact}.")
+        raise InputError(
+            f"exact must be above {LEAST_CORRECTED_SIZE} and leave some of the {runs} runs; it is {exact}."
+        )
     if random_seed is None or isinstance(random_seed, np.random.Generator):
         random_seed = int(np.random.default_rng(random_seed).integers(2**31))
     rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
     settings = {"bounds": domain.as_dict(), "runs": runs, "sampler": sampler, "random_seed": int(random_seed)}
     settings |= {"exact": exact, "draws": draws, "workers": workers}
-    likelihood = [identify(model)] if data is None else [data.values.tobytes(), np.asarray(data.sigma, float).tobytes()]
+    likelihood = (
+        [identify(model)]
+        if data is None
+        else [data.values.tobytes(), np.asarray(data.sigma, float).tobytes()]
+    )
     runner = Runner(
         simulator,
         domain,
@@ -169,9 +179,13 @@ def _likelihood(domain: Domain, observed: Any, sigma: Any, model: Any) -> tuple[
         data.require_usable_names(domain.names)
         return data, partial(standard_model, domain=domain, data=data)
     if observed is not None or sigma is not None:
-        raise InputError("With model, the data and their errors belong inside it. Leave out observed and sigma.")
+        raise InputError(
+            "With model, the data and their errors belong inside it. Leave out observed and sigma."
+        )
     if not callable(model) or hasattr(model, "free_RVs"):
-        raise InputError("model must be a function that takes the Op and adds variables to the model in context.")
+        raise InputError(
+            "model must be a function that takes the Op and adds variables to the model in context."
+        )
     return None, model
 
 
@@ -195,7 +209,9 @@ def _result(
         # Copies stay side by side, so that ArviZ's effective size sees them.
         chosen = resample(trial.weights, len(trial.errors) // CHAINS * CHAINS, rng).reshape(CHAINS, -1)
         z, likelihood = trial.z[trial.worked], trial.simulator[trial.worked]
-        draws = Draws(z[chosen], draws.sampler, {"lp": (target.terms(z, belief.best)[0] + likelihood)[chosen]})
+        draws = Draws(
+            z[chosen], draws.sampler, {"lp": (target.terms(z, belief.best)[0] + likelihood)[chosen]}
+        )
         information = float(likelihood[chosen].mean() - evidence)
 
     x = target.inputs(draws.pooled)
@@ -203,7 +219,9 @@ def _result(
     if data is None:
         doubts += cautions.predictive_cautions(outcome.model, target, draws.pooled, rng)
     else:
-        doubts += cautions.residual_cautions(data, belief.predict(x[:: max(len(x) // 500, 1)].copy())[0], domain.dimension)
+        doubts += cautions.residual_cautions(
+            data, belief.predict(x[:: max(len(x) // 500, 1)].copy())[0], domain.dimension
+        )
     doubts += filter(None, [describe_failures(runner.runs, domain.names)])
     return Result(
         to_inference_data(draws, target, outcome.model, log_likelihood, predictive, rng),
@@ -221,4 +239,6 @@ def _result(
 def _log_mean(logs: np.ndarray) -> tuple[float, float]:
     """The logarithm of the mean of exp(logs), and its variance."""
     values = np.exp(logs - logs.max())
-    return float(logs.max() + np.log(values.mean())), float(values.var(ddof=1) / values.mean() ** 2 / len(values))
+    return float(logs.max() + np.log(values.mean())), float(
+        values.var(ddof=1) / values.mean() ** 2 / len(values)
+    )

@@ -16,19 +16,28 @@ from pymc_ext.calibration.target import Target
 
 
 def to_inference_data(
-    draws: Draws, target: Target, model: pm.Model, log_likelihood: bool, predictive: bool, rng: np.random.Generator
+    draws: Draws,
+    target: Target,
+    model: pm.Model,
+    log_likelihood: bool,
+    predictive: bool,
+    rng: np.random.Generator,
 ) -> Any:
     """The groups that `pm.sample` would give, and on request two more."""
     shape = draws.z.shape[:2]
     sample = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    values = {name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in target.variables(draws.pooled).items()}
+    values = {
+        name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in target.variables(draws.pooled).items()
+    }
     posterior = _dataset(values, model, sample)
     if model.deterministics:
         derived = pm.compute_deterministics(posterior, model=model, progressbar=False)
         posterior = posterior.assign({name: derived[name] for name in derived})
         posterior = posterior[[name for name in model.named_vars if name in posterior]]
     posterior.attrs["sampler"] = draws.sampler
-    statistics = xr.Dataset({name: (tuple(sample), value) for name, value in draws.statistics.items()}, sample)
+    statistics = xr.Dataset(
+        {name: (tuple(sample), value) for name, value in draws.statistics.items()}, sample
+    )
     groups = {"posterior": posterior, "sample_stats": statistics}
     if observed := find_observations(model):
         groups["observed_data"] = _dataset(observed, model, {})
@@ -36,7 +45,9 @@ def to_inference_data(
     if log_likelihood:
         pm.compute_log_likelihood(idata, model=model, progressbar=False)
     if predictive:
-        pm.sample_posterior_predictive(idata, model, extend_inferencedata=True, random_seed=rng, progressbar=False)
+        pm.sample_posterior_predictive(
+            idata, model, extend_inferencedata=True, random_seed=rng, progressbar=False
+        )
     return idata
 
 

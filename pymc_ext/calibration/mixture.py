@@ -50,7 +50,9 @@ class Mixture:
             # Components with few points borrow their shape from the others.
             pooled = scatters.sum(axis=0) / size + floor
             borrowed = (dimension + 2) / (1 + (masses / (2 * dimension + 2)) ** 3)
-            covariances = (scatters + borrowed[:, None, None] * pooled) / (masses + borrowed)[:, None, None] + floor
+            covariances = (scatters + borrowed[:, None, None] * pooled) / (masses + borrowed)[
+                :, None, None
+            ] + floor
             if step < EM_STEPS - 1:
                 shares = cls(masses, means, covariances).shares(points)[0]
         return cls(
@@ -85,7 +87,9 @@ class Mixture:
         by its `shares`. A size of 1 is a fresh draw from the whole mixture, which crosses between modes.
         """
         chances = np.where(steps < 1, shares, self.weights[:, None])
-        components = np.minimum((np.cumsum(chances, axis=0) < rng.random(len(points))).sum(axis=0), len(chances) - 1)
+        components = np.minimum(
+            (np.cumsum(chances, axis=0) < rng.random(len(points))).sum(axis=0), len(chances) - 1
+        )
         means, steps = self.means[components], steps[:, None]
         return means + np.sqrt(1 - steps**2) * (points - means) + steps * self._noise(components, rng)
 

@@ -61,7 +61,9 @@ class Result:
     def summary(self) -> Any:
         """ArviZ's summary of the variables that vary, as a data frame."""
         posterior = compat.group(self.idata, "posterior")
-        return compat.summary(self.idata, [str(name) for name in posterior if np.ptp(posterior[name].to_numpy())])
+        return compat.summary(
+            self.idata, [str(name) for name in posterior if np.ptp(posterior[name].to_numpy())]
+        )
 
     def save(self, folder: PathLike) -> None:
         """Write ``posterior.nc``, ``surrogate.nc``, ``runs.nc`` and ``summary.json``, for `load_result`.
@@ -128,7 +130,7 @@ def load_result(folder: PathLike) -> Result:
         storage.load(folder / "surrogate.nc"),
         read_netcdf(folder / "runs.nc", "runs", records.FORMAT_VERSION).to_dataset(),
         Check(**{name: _restored(value) for name, value in summary["check"].items()}),
-        *(_restored(summary[name]) for name in FIGURES),
+        **{name: _restored(summary[name]) for name in FIGURES},
         settings=summary["settings"],
     )
 

@@ -22,7 +22,12 @@ from pymc_ext.errors import CalibrationWarning
 SAMPLERS = ("auto", "dram", "nuts", "smc")
 CHAINS = 4
 # ArviZ's names for the statistics of NUTS.
-RENAMED = {"model_logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate", "tree_size": "n_steps"}
+RENAMED = {
+    "model_logp": "lp",
+    "depth": "tree_depth",
+    "mean_tree_accept": "acceptance_rate",
+    "tree_size": "n_steps",
+}
 
 
 @dataclass(frozen=True)
@@ -88,10 +93,16 @@ def _run_chains(
     covariance = np.atleast_2d(np.cov(particles.T)) + np.diag(1e-10 * particles.var(axis=0) + 1e-300)
     if sampler == "nuts":
         potential = pm.step_methods.hmc.quadpotential.QuadPotentialFull(covariance)
-        step, tune = pm.NUTS(model=model, potential=potential, target_accept=0.9, initial_point=target.start), 400
+        step, tune = (
+            pm.NUTS(model=model, potential=potential, target_accept=0.9, initial_point=target.start),
+            400,
+        )
     else:
         first = covariance * 2.4**2 / size
-        step, tune = DRAM(model=model, initial_covariance=first, steps_per_draw=5 * size, initial_point=target.start), 100
+        step, tune = (
+            DRAM(model=model, initial_covariance=first, steps_per_draw=5 * size, initial_point=target.start),
+            100,
+        )
     z, statistics = np.empty((CHAINS, draws, size)), []
     for chain, start in enumerate(particles[rng.choice(len(particles), CHAINS)]):
         point = target.point(start)
@@ -109,8 +120,15 @@ def _run_chains(
 
 
 def _as_arrays(statistics: list[dict[str, Any]]) -> dict[str, Array]:
-    names = [name for name in statistics[0] if name not in ("warning", "tune") and "time" not in name and "perf" not in name]
-    return {RENAMED.get(name, name): np.reshape([entry[name] for entry in statistics], (CHAINS, -1)) for name in names}
+    names = [
+        name
+        for name in statistics[0]
+        if name not in ("warning", "tune") and "time" not in name and "perf" not in name
+    ]
+    return {
+        RENAMED.get(name, name): np.reshape([entry[name] for entry in statistics], (CHAINS, -1))
+        for name in names
+    }
 
 
 def _disagreement(first: Array, second: Array) -> float:

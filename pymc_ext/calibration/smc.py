@@ -43,7 +43,9 @@ class Path(NamedTuple):
     log_density: Callable[[Array, float], Array] = geometric
 
 
-def anneal(points: Array, path: Path, rng: np.random.Generator, moves: int, last_moves: int | None = None) -> Cloud:
+def anneal(
+    points: Array, path: Path, rng: np.random.Generator, moves: int, last_moves: int | None = None
+) -> Cloud:
     """Carry draws of the path's start to its end."""
     terms = path.terms(points)
     beta, log_mass, step = 0.0, 0.0, 0.5
@@ -58,7 +60,9 @@ def anneal(points: Array, path: Path, rng: np.random.Generator, moves: int, last
         log_mass += gains.max() + np.log(weights.sum() / len(points))
         parents = alive[resample(weights, len(points), rng)]
         points, terms = points[parents], terms[:, parents]
-        step = _move(points, terms, parents, path, beta, step, (last_moves or moves) if beta == 1 else moves, rng)
+        step = _move(
+            points, terms, parents, path, beta, step, (last_moves or moves) if beta == 1 else moves, rng
+        )
         if beta == 1:
             break
     return Cloud(points, path.log_density(terms, 1.0), float(log_mass))
@@ -74,13 +78,17 @@ def anneal_from(
 ) -> Cloud:
     """Sample a density from a mixture that covers it. The cloud's `log_mass` is then the density's own."""
     start = mixture.draw(count, rng)
-    return anneal(start, Path(lambda z: np.array([mixture.shares(z)[1], log_density(z)])), rng, moves, last_moves)
+    return anneal(
+        start, Path(lambda z: np.array([mixture.shares(z)[1], log_density(z)])), rng, moves, last_moves
+    )
 
 
 def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
     """Sorted indices, by systematic resampling."""
     edges = np.cumsum(weights)
-    return np.searchsorted(edges, (rng.random() + np.arange(count)) * (edges[-1] / count) * (1 - 1e-15), "right")
+    return np.searchsorted(
+        edges, (rng.random() + np.arange(count)) * (edges[-1] / count) * (1 - 1e-15), "right"
+    )
 
 
 def effective_share(weights: Array) -> float:
@@ -140,7 +148,9 @@ def _move(
         accepted = -rng.standard_exponential(size) < log_ratio
         points[accepted], terms[:, accepted] = proposed[accepted], new[:, accepted]
         for half, state, arrival in zip(halves, states, arrivals, strict=True):
-            state[:] = (np.where(accepted[half], there, here) for here, there in zip(state, arrival, strict=True))
+            state[:] = (
+                np.where(accepted[half], there, here) for here, there in zip(state, arrival, strict=True)
+            )
         step = float(np.clip(step * np.exp(2 * (accepted[steps < 1].mean() - 0.4)), 1e-4, 1.0))
         travelled += accepted * steps**2
         # Easy densities stop early, and hard ones get up to three times the moves.

@@ -72,7 +72,9 @@ class Target:
         self._constrain = VectorFunction(vector, graph_replace(stacked, parts, strict=False))
 
         mean, variance = (pt.tensor(dtype="float64", shape=nodes[0].outputs[0].type.shape) for _ in range(2))
-        stand_ins = {old: new for node in nodes for old, new in zip(node.outputs, (mean, variance), strict=False)}
+        stand_ins = {
+            old: new for node in nodes for old, new in zip(node.outputs, (mean, variance), strict=False)
+        }
         terms = graph_replace(pt.stack([prior, likelihood]), stand_ins, strict=False)
         shapes = [*self.shapes.values(), mean.type.shape, mean.type.shape]
         vector, parts = flatten([*model.value_vars, mean, variance], shapes)
@@ -86,7 +88,10 @@ class Target:
         """The free variables' values, each with a leading axis along z."""
         sizes = [len(self.domain.names), *(int(np.prod(shape)) for shape in self.free_shapes.values())]
         parts = np.split(self._constrain.rows(z, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)[1:]
-        return {name: part.reshape(-1, *shape) for (name, shape), part in zip(self.free_shapes.items(), parts, strict=True)}
+        return {
+            name: part.reshape(-1, *shape)
+            for (name, shape), part in zip(self.free_shapes.items(), parts, strict=True)
+        }
 
     def point(self, z: Array) -> dict[str, Array]:
         """One z in the form that PyMC's steps take."""
@@ -103,7 +108,10 @@ class Target:
         """The (2, n) log prior and log-likelihood, with -inf for NaN. The arguments broadcast by rows."""
         (count,) = np.broadcast_shapes(np.atleast_2d(z).shape[:1], np.atleast_2d(outputs).shape[:1])
         widths = self.size, self.outputs, self.outputs
-        parts = [np.broadcast_to(part, (count, width)) for part, width in zip((z, outputs, variance), widths, strict=True)]
+        parts = [
+            np.broadcast_to(part, (count, width))
+            for part, width in zip((z, outputs, variance), widths, strict=True)
+        ]
         step = max(BLOCK // sum(widths), 1)
         blocks = (np.hstack([part[i : i + step] for part in parts]) for i in range(0, count, step))
         terms = np.vstack([np.empty((0, 2)), *(self._terms.rows(block, 2) for block in blocks)]).T
@@ -125,9 +133,13 @@ class Target:
         def softly(z: Array) -> float:
             return max(float(log_prior(z, 10)[0]), -1e100)
 
-        centre = minimize(lambda z: -softly(z), self.flat(self.start), method="Powell", options={"maxiter": 5}).x
+        centre = minimize(
+            lambda z: -softly(z), self.flat(self.start), method="Powell", options={"maxiter": 5}
+        ).x
         covariance = probe_covariance(softly, centre) * self.size / 2.4**2
-        broad = Mixture(np.array([0.8, 0.2]), np.array([centre, centre]), np.array([1.5 * covariance, 6 * covariance]))
+        broad = Mixture(
+            np.array([0.8, 0.2]), np.array([centre, centre]), np.array([1.5 * covariance, 6 * covariance])
+        )
         with suppress(NoMass):
             cloud = anneal_from(broad, lambda z: log_prior(z, 1e8), PRIOR_DRAWS, rng, 8)
             kept = rng.permutation(np.flatnonzero(self.inside(self.inputs(cloud.points))))
@@ -147,7 +159,9 @@ class Target:
             bends = []
             for block in np.array_split(pending, 1 + len(pending) * self.outputs // BLOCK):
                 steps = (block[:, None] == np.arange(self.outputs)) * scale
-                bends.append(np.abs(sum(self.terms(z, outputs + sign * steps)[1] - centre for sign in (1, -1))))
+                bends.append(
+                    np.abs(sum(self.terms(z, outputs + sign * steps)[1] - centre for sign in (1, -1)))
+                )
             bend = np.concatenate(bends)
             too_short[pending] = np.where(bend < 1, scale[pending], too_short[pending])
             too_long[pending] = np.where(bend < 1, too_long[pending], scale[pending])

@@ -70,7 +70,11 @@ def compare_samplers(
     names = [str(name).lower() for name in ([samplers] if isinstance(samplers, str) else samplers)]
     if not names or len(set(names)) < len(names) or not set(names) <= set(SAMPLERS):
         raise InputError(f"samplers must be different names among {', '.join(SAMPLERS)}, not {samplers!r}.")
-    lengths = whole_number("draws", draws, 10), whole_number("tune", tune, 0), whole_number("chains", chains, 1)
+    lengths = (
+        whole_number("draws", draws, 10),
+        whole_number("tune", tune, 0),
+        whole_number("chains", chains, 1),
+    )
     seed = int(np.random.default_rng(random_seed).integers(2**30))
     timed = {name: run_sampler(model, name, *lengths, seed) for name in names}
     free = [variable.name for variable in model.free_RVs]
@@ -105,17 +109,23 @@ def compare_samplers(
 def _missed(own: Array, other: Array, bins: int = 20) -> float:
     """The share of `other` in those of its quantile bins that `own` all but never visits."""
     edges = np.unique(np.quantile(other, np.arange(1, bins) / bins))
-    mine, theirs = (np.bincount(np.searchsorted(edges, x.ravel()), minlength=bins) / x.size for x in (own, other))
+    mine, theirs = (
+        np.bincount(np.searchsorted(edges, x.ravel()), minlength=bins) / x.size for x in (own, other)
+    )
     return float(theirs[mine < 0.1 * theirs].sum())
 
 
 def _problem(row: dict[str, Any], draws: list[Array]) -> str:
     problems = []
     if row["missed_mass"] > MOST_MISSED:
-        problems.append(f"missed a mode or region that holds {row['missed_mass']:.0%} of another sampler's draws")
+        problems.append(
+            f"missed a mode or region that holds {row['missed_mass']:.0%} of another sampler's draws"
+        )
     if row["r_hat"] > MOST_R_HAT or any(np.ptp(x) == 0 for x in draws):
         apart = max(_missed(chain, x) for x in draws for chain in x) > 2 * MOST_MISSED
-        problems.append("chains stayed in separate modes or regions" if apart else "chains have not converged")
+        problems.append(
+            "chains stayed in separate modes or regions" if apart else "chains have not converged"
+        )
     if row["divergences"] > 0.01 * draws[0].size:
         problems.append(f"{row['divergences']} divergences")
     return "; ".join(problems)

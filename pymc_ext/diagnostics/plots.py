@@ -49,11 +49,15 @@ def plot_comparison(table: Any, *, var_names: Sequence[str] | None = None) -> Fi
     variables = list(next(iter(draws.values())))
     figure, axes = _panels(len(variables))
     for ax, variable in zip(axes, variables, strict=True):
-        edges = np.histogram_bin_edges(np.concatenate([own[variable].ravel() for own in draws.values()]), 50)
+        edges: Any = np.histogram_bin_edges(
+            np.concatenate([own[variable].ravel() for own in draws.values()]), 50
+        )
         for sampler, own in draws.items():
             ax.hist(own[variable].ravel(), edges, density=True, histtype="step", linewidth=1.4, label=sampler)
         ax.set_xlabel(literal(variable))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(draws), frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(draws), frameon=False
+    )
     return figure
 
 

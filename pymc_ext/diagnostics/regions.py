@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,9 @@ KNOTS = 400
 SIGNIFICANT = 4.0
 
 
-def hdr(idata: Any, prob: float = 0.8, *, var_names: Sequence[str] | None = None) -> dict[str, list[Interval]]:
+def hdr(
+    idata: Any, prob: float = 0.8, *, var_names: Sequence[str] | None = None
+) -> dict[str, list[Interval]]:
     """The smallest region that holds a share of each variable's posterior. It may be in several pieces.
 
     A region is split only where the density's dip is beyond what the draws' noise could make.
@@ -67,7 +70,9 @@ def scalar_draws(idata: Any, var_names: Sequence[str] | None = None) -> dict[str
         if not np.isfinite(values).all():
             raise InputError(f"The draws of {name} contain NaN or infinity.")
         for index in np.ndindex(values.shape[2:]):
-            labels = ", ".join(str(variable[dim].to_numpy()[i]) for dim, i in zip(variable.dims[2:], index, strict=True))
+            labels = ", ".join(
+                str(variable[dim].to_numpy()[i]) for dim, i in zip(variable.dims[2:], index, strict=True)
+            )
             draws[f"{name}[{labels}]" if index else name] = values[(..., *index)]
     return draws
 
@@ -119,7 +124,10 @@ def region(draws: Array, prob: float) -> list[Interval]:
         beside = tied & (np.append(inside[1:], False) | np.append(False, inside[:-1]))
         inside[np.argmax(np.where(beside if beside.any() else tied, heights, -np.inf))] = True
     steps = np.diff(np.concatenate([[0], inside, [0]]))
-    return [(float(edges[a]), float(edges[b])) for a, b in zip(*(np.flatnonzero(steps == s) for s in (1, -1)), strict=True)]
+    return [
+        (float(edges[a]), float(edges[b]))
+        for a, b in zip(*(np.flatnonzero(steps == s) for s in (1, -1)), strict=True)
+    ]
 
 
 def _without_small_dips(levels: Array, depth: float) -> Array:
@@ -130,7 +138,7 @@ def _without_small_dips(levels: Array, depth: float) -> Array:
         runs = levels[np.append(0, changes + 1)]
         padded = np.concatenate([[-np.inf], runs, [-np.inf]])
         peaks = np.append(0, changes + 1)[(runs > padded[:-2]) & (runs > padded[2:])]
-        dips = [min(levels[a], levels[b]) - levels[a:b].min() for a, b in zip(peaks, peaks[1:], strict=False)]
+        dips = [min(levels[a], levels[b]) - levels[a:b].min() for a, b in pairwise(peaks)]
         if not dips or min(dips) >= depth:
             return levels
         a, b = peaks[np.argmin(dips) :][:2]

@@ -39,7 +39,11 @@ class Timed:
 def run_sampler(model: pm.Model, name: str, draws: int, tune: int, chains: int, seed: int) -> Timed:
     start = time.perf_counter()
     with _quiet(), one_blas_thread():
-        timed = _smc(model, draws, chains, seed) if name == "smc" else _mcmc(model, name, draws, tune, chains, seed)
+        timed = (
+            _smc(model, draws, chains, seed)
+            if name == "smc"
+            else _mcmc(model, name, draws, tune, chains, seed)
+        )
     timed.setup_seconds = time.perf_counter() - start - timed.sampling_seconds
     if timed.nan_evaluations:
         warn(
@@ -51,7 +55,13 @@ def run_sampler(model: pm.Model, name: str, draws: int, tune: int, chains: int, 
 
 
 def _mcmc(model: pm.Model, name: str, draws: int, tune: int, chains: int, seed: int) -> Timed:
-    common = {"model": model, "cores": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": seed}
+    common = {
+        "model": model,
+        "cores": 1,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+        "random_seed": seed,
+    }
     if name == "nutpie":
         common["nuts_sampler"] = "nutpie"
     else:
@@ -82,7 +92,9 @@ def _scattered_starts(model: pm.Model, chains: int, rng: np.random.Generator) ->
     for _ in range(chains):
         for _ in range(50):
             start = {
-                name: (value + rng.uniform(-1, 1, np.shape(value))).astype(value.dtype) if value.dtype.kind == "f" else value
+                name: (value + rng.uniform(-1, 1, np.shape(value))).astype(value.dtype)
+                if value.dtype.kind == "f"
+                else value
                 for name, value in centre.items()
             }
             if np.isfinite(log_density(start)):
@@ -126,7 +138,9 @@ def _smc(model: pm.Model, draws: int, chains: int, seed: int) -> Timed:
             return statistics
 
     options = {"progressbar": False, "compute_convergence_checks": False}
-    timed.idata = pm.sample_smc(draws, Kernel, model=model, chains=chains, cores=1, random_seed=seed, **options)
+    timed.idata = pm.sample_smc(
+        draws, Kernel, model=model, chains=chains, cores=1, random_seed=seed, **options
+    )
     timed.log_evidence = float(np.logaddexp.reduce(evidences) - np.log(len(evidences)))
     return timed
 
@@ -139,7 +153,9 @@ def _quiet() -> Iterator[None]:
     logger.setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The log-density was NaN|DRAM accepted no move", CalibrationWarning)
+            warnings.filterwarnings(
+                "ignore", "The log-density was NaN|DRAM accepted no move", CalibrationWarning
+            )
             warnings.simplefilter("ignore", RuntimeWarning)
             yield
     finally:

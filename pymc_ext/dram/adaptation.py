@@ -39,7 +39,9 @@ def new_proposal(covariance: Array, wait: int) -> Proposal:
     counters[WAIT], counters[NEXT_SWAP] = wait, max(wait, 2 * REFRESH_EVERY * size)
     factor = np.ascontiguousarray(np.linalg.cholesky(covariance))
     fallback = np.ascontiguousarray(covariance * size / 2.4**2)
-    return Proposal(factor, fallback, np.zeros((2, size)), np.zeros((2, size, size)), np.zeros((2, 2)), counters)
+    return Proposal(
+        factor, fallback, np.zeros((2, size)), np.zeros((2, size, size)), np.zeros((2, 2)), counters
+    )
 
 
 def probe_covariance(log_density: Callable[[Array], float], x: Array) -> Array:

@@ -16,7 +16,9 @@ LOG_DENSITY, FIRST_ACCEPTED, SECOND_ACCEPTED, EVALUATIONS, NAN_PROPOSALS, STATIS
 
 
 @njit(cache=True)
-def second_stage_log_ratio(current: float, first: float, second: float, forward: float, backward: float) -> float:
+def second_stage_log_ratio(
+    current: float, first: float, second: float, forward: float, backward: float
+) -> float:
     """log of π(y2) q1(y1|y2) (1 - α1(y2, y1)) / (π(x) q1(y1|x) (1 - α1(x, y1))).
 
     The first three arguments are log π at x, y1 and y2. `forward` and `backward` are the squared

@@ -103,7 +103,9 @@ class DRAM(ChainSetUp, BlockedStep):
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
-        self.vars = model.continuous_value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
+        self.vars = (
+            model.continuous_value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
+        )
         if not self.vars or any(variable.dtype in pm.vartypes.discrete_types for variable in self.vars):
             raise InputError("DRAM samples continuous variables only. Leave discrete ones to another step.")
         if not 0 <= second_stage_scale < np.inf:
@@ -112,8 +114,12 @@ class DRAM(ChainSetUp, BlockedStep):
         self._layout, size = [], 0
         for variable in self.vars:
             value = np.asarray(point[variable.name])
-            self._layout.append((variable.name, slice(size, size := size + value.size), value.shape, value.dtype))
-        self.initial_covariance = None if initial_covariance is None else _as_covariance(initial_covariance, size)
+            self._layout.append(
+                (variable.name, slice(size, size := size + value.size), value.shape, value.dtype)
+            )
+        self.initial_covariance = (
+            None if initial_covariance is None else _as_covariance(initial_covariance, size)
+        )
         self.adapt_after = whole_number("adapt_after", adapt_after, 0)
         self.second_stage_scale, self.keep_adapting = float(second_stage_scale), keep_adapting
         if steps_per_draw is not None:
@@ -153,7 +159,9 @@ class DRAM(ChainSetUp, BlockedStep):
         if not (undisturbed and self._ahead):
             self._compute_ahead(point)
         x, statistics = self._ahead.pop()
-        self._position = {name: x[part].reshape(shape).astype(dtype) for name, part, shape, dtype in self._layout}
+        self._position = {
+            name: x[part].reshape(shape).astype(dtype) for name, part, shape, dtype in self._layout
+        }
         self._log_density = statistics["lp"]
         return {**point, **self._position}, [statistics]
 
@@ -169,17 +177,27 @@ class DRAM(ChainSetUp, BlockedStep):
             return
         # Another step may have changed the other variables, and with them the density at x.
         if self._others or not unmoved:
-            self._log_density = float(np.nan_to_num(self._function(x, arguments)[0], nan=-np.inf, neginf=-np.inf))
+            self._log_density = float(
+                np.nan_to_num(self._function(x, arguments)[0], nan=-np.inf, neginf=-np.inf)
+            )
         if self._proposal is None:
             covariance = self.initial_covariance
             if covariance is None:
-                covariance = adaptation.probe_covariance(lambda at: float(self._function(at, arguments)[0]), x)
+                covariance = adaptation.probe_covariance(
+                    lambda at: float(self._function(at, arguments)[0]), x
+                )
             self._proposal = adaptation.new_proposal(covariance, self.adapt_after)
         count = DRAWS_AHEAD if self.compiled and not self._others else 1
         draws, counts = self._advance(arguments, x, self._proposal, count)
         steps = self.steps_per_draw
         statistics = (
-            dict(zip(self.stats_dtypes_shapes, (lp, first / steps, second / steps, steps, calls, nans), strict=True))
+            dict(
+                zip(
+                    self.stats_dtypes_shapes,
+                    (lp, first / steps, second / steps, steps, calls, nans),
+                    strict=True,
+                )
+            )
             for lp, first, second, calls, nans in counts.tolist()
         )
         self._ahead = list(zip(draws, statistics, strict=True))[::-1]
@@ -230,7 +248,11 @@ def _as_covariance(given: ArrayLike, size: int) -> Array:
     if matrix.shape in ((), (size,)):
         matrix = np.diag(np.broadcast_to(matrix, size))
     try:
-        if matrix.shape == (size, size) and np.allclose(matrix, matrix.T) and np.isfinite(np.linalg.cholesky(matrix)).all():
+        if (
+            matrix.shape == (size, size)
+            and np.allclose(matrix, matrix.T)
+            and np.isfinite(np.linalg.cholesky(matrix)).all()
+        ):
             return matrix
     except np.linalg.LinAlgError:
         pass

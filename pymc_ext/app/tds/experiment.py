@@ -59,7 +59,9 @@ class Conditions(Document):
 
 
 class ExperimentFile(Conditions):
-    spectrum: list[SpectrumSettings] = Field(min_length=1, description="one or more tables, each headed [[spectrum]]")
+    spectrum: list[SpectrumSettings] = Field(
+        min_length=1, description="one or more tables, each headed [[spectrum]]"
+    )
     traps: Traps
     errors: Errors = Errors()
     run: RunSettings = RunSettings()
@@ -99,7 +101,11 @@ class Experiment:
     def physical(self, x: Array) -> tuple[Array, Array, float]:
         """Energies, densities and the initial concentration, in SI units, for x in the order of `bounds`."""
         pairs = x[: len(x) // 2 * 2].reshape(-1, 2)
-        return 1e3 * pairs[:, 0], pairs[:, 1].copy(), float(x[-1]) if len(x) % 2 else self.setup.concentration[0]
+        return (
+            1e3 * pairs[:, 0],
+            pairs[:, 1].copy(),
+            float(x[-1]) if len(x) % 2 else self.setup.concentration[0],
+        )
 
     def curves(self, x: Array) -> list[Array]:
         """The model's spectra, each in the unit of its data."""
@@ -122,7 +128,13 @@ def read_experiment(source: PathLike | Mapping[str, Any]) -> Experiment:
     try:
         setup, several = _setup(file), len(file.spectrum) > 1
         spectra = [
-            read_spectrum(entry, "spectrum" + f" number {i}" * several, folder, setup.rate, setup.plate.start_temperature)
+            read_spectrum(
+                entry,
+                "spectrum" + f" number {i}" * several,
+                folder,
+                setup.rate,
+                setup.plate.start_temperature,
+            )
             for i, entry in enumerate(file.spectrum, 1)
         ]
         counts = sorted(set(np.atleast_1d(file.traps.count).tolist()))
@@ -133,7 +145,17 @@ def read_experiment(source: PathLike | Mapping[str, Any]) -> Experiment:
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
     title = f"Hydrogen traps: {Path(place).name}" if place == str(source) else "Hydrogen traps"
-    return Experiment(title, text, setup, spectra, counts, (low / 1e3, high / 1e3), densities, file.errors.correlated, file.run)
+    return Experiment(
+        title,
+        text,
+        setup,
+        spectra,
+        counts,
+        (low / 1e3, high / 1e3),
+        densities,
+        file.errors.correlated,
+        file.run,
+    )
 
 
 def simulate(
@@ -173,9 +195,15 @@ def simulate(
         require_unit(units[i], kind, "units", i)
     kelvin = np.asarray(convert(np.asarray(temperatures, dtype=float), units[0], TEMPERATURE))
     if not (kelvin.size and np.all((kelvin >= setup.plate.start_temperature) & (kelvin < 4000))):
-        raise InputError("temperatures must lie on the ramp, between start_temperature and 4000 K. Check their unit.")
-    energies = np.array([quantity(energy, ENERGY, "A trap's binding energy", "52 kJ/mol") for energy, _ in traps])
-    densities = np.array([quantity(density, setup.amount, "A trap's density", "8 mol/m^3") for _, density in traps])
+        raise InputError(
+            "temperatures must lie on the ramp, between start_temperature and 4000 K. Check their unit."
+        )
+    energies = np.array(
+        [quantity(energy, ENERGY, "A trap's binding energy", "52 kJ/mol") for energy, _ in traps]
+    )
+    densities = np.array(
+        [quantity(density, setup.amount, "A trap's density", "8 mol/m^3") for _, density in traps]
+    )
     speed = quantity(heating_rate, {"K/s": 1.0}, "heating_rate", "200 K/h")
     rate = setup.plate.rate(energies, densities, setup.concentration[0], speed, kelvin)
     return rate / convert(1.0, units[1], setup.rate)
@@ -192,7 +220,10 @@ def _setup(file: Conditions) -> Setup:
         quantity(specimen.rest, {"s": 1.0}, "specimen.rest", "2700 s", zero=True),
     )
     molar_mass = GRAMS_PER_MOLE.get(str(specimen.isotope).strip().lower()) or quantity(
-        specimen.isotope, {"g/mol": 1.0, "amu": 1.0}, 'specimen.isotope, if not "H", "D" or "T",', "2.014 g/mol"
+        specimen.isotope,
+        {"g/mol": 1.0, "amu": 1.0},
+        'specimen.isotope, if not "H", "D" or "T",',
+        "2.014 g/mol",
     )
     # One wppm of a specimen of 1 g/cm³ is 1 g/m³.
     wppm = np.nan

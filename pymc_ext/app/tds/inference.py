@@ -85,7 +85,9 @@ class TrapFit:
             columns = {"kJ_per_mol": energy, "eV": energy * KJ_PER_MOL_IN_EV, "mol_per_m3": density}
             columns |= {"hydrogen_share": held[:, i + 1], "spectrum_share": released[:, i + 1]}
             rows[i + 1] = {
-                key: value for name, v in columns.items() for key, value in ((name, v.mean()), (f"{name}_sd", v.std(ddof=1)))
+                key: value
+                for name, v in columns.items()
+                for key, value in ((name, v.mean()), (f"{name}_sd", v.std(ddof=1)))
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("trap")
 
@@ -132,7 +134,9 @@ def fit(experiment: PathLike | Mapping[str, Any]) -> TrapFit:
     TrapFit
     """
     found = fit_experiment(read_experiment(experiment))
-    for text in [f"The posterior is not trusted. {found.check.reason}"] * (not found.check.trusted) + [*found.check.warnings]:
+    for text in [f"The posterior is not trusted. {found.check.reason}"] * (not found.check.trusted) + [
+        *found.check.warnings
+    ]:
         warn(text, CalibrationWarning)
     return found
 
@@ -172,7 +176,9 @@ def choose_count(evidences: Mapping[int, tuple[float, float]]) -> int:
 
 def parameter_draws(result: Result) -> Array:
     """The (n, d) draws of the solver's parameters."""
-    return np.column_stack([values.ravel() for values in scalar_draws(result.idata, list(result.settings["bounds"])).values()])
+    return np.column_stack(
+        [values.ravel() for values in scalar_draws(result.idata, list(result.settings["bounds"])).values()]
+    )
 
 
 def best_draw(experiment: Experiment, result: Result) -> Array:
@@ -180,14 +186,20 @@ def best_draw(experiment: Experiment, result: Result) -> Array:
     x = parameter_draws(result)
     edges = np.cumsum([len(spectrum.rates) for spectrum in experiment.spectra])[:-1]
     curves = np.split(result.surrogate.predict(x), edges, axis=1)
-    costs = (len(s.rates) * np.log(np.sum((c - s.rates) ** 2, 1)) for s, c in zip(experiment.spectra, curves, strict=True))
+    costs = (
+        len(s.rates) * np.log(np.sum((c - s.rates) ** 2, 1))
+        for s, c in zip(experiment.spectra, curves, strict=True)
+    )
     return x[np.argmin(sum(costs))]
 
 
 def residuals(experiment: Experiment, result: Result) -> list[Array]:
     """Of each spectrum, as shares of its peak, by the solver itself."""
     curves = experiment.curves(best_draw(experiment, result))
-    return [(data.rates - curve) / data.rates.max() for data, curve in zip(experiment.spectra, curves, strict=True)]
+    return [
+        (data.rates - curve) / data.rates.max()
+        for data, curve in zip(experiment.spectra, curves, strict=True)
+    ]
 
 
 def misfits(experiment: Experiment, result: Result) -> list[float]:
@@ -196,13 +208,19 @@ def misfits(experiment: Experiment, result: Result) -> list[float]:
 
 
 def hydrogen_shares(experiment: Experiment, x: Array) -> tuple[Array, Array]:
-    """The (draw, 1 + traps) shares of the hydrogen held when the ramp starts, and released within the first spectrum."""
+    """The (draw, 1 + traps) shares of the hydrogen at the ramp's start, and of that in the first spectrum."""
     data, held, released = experiment.spectra[0], [], []
     for row in x[:: max(len(x) // 200, 1)]:
-        kelvin, content = experiment.setup.plate.contents(*experiment.physical(row), data.heating_rate, data.temperatures[-1])
+        kelvin, content = experiment.setup.plate.contents(
+            *experiment.physical(row), data.heating_rate, data.temperatures[-1]
+        )
         held.append(content[0])
-        released.append(content[min(np.searchsorted(kelvin, data.temperatures[0]), len(kelvin) - 2)] - content[-1])
-    return tuple(np.array(part) / np.maximum(np.sum(part, axis=1, keepdims=True), 1e-300) for part in (held, released))  # type: ignore[return-value]
+        released.append(
+            content[min(np.searchsorted(kelvin, data.temperatures[0]), len(kelvin) - 2)] - content[-1]
+        )
+    return tuple(
+        np.array(part) / np.maximum(np.sum(part, axis=1, keepdims=True), 1e-300) for part in (held, released)
+    )  # type: ignore[return-value]
 
 
 def _calibrate(experiment: Experiment, count: int) -> Result:
@@ -226,7 +244,9 @@ def _misfit_notes(experiment: Experiment, result: Result) -> list[str]:
     correlation = lag_one_correlation([part / (part.std() or 1) for part in parts])
     if not is_correlated(correlation, sum(map(len, parts))):
         return []
-    sizes = "; ".join(f"{np.sqrt(np.mean(p**2)):.1%} for {s.name}" for p, s in zip(parts, experiment.spectra, strict=True))
+    sizes = "; ".join(
+        f"{np.sqrt(np.mean(p**2)):.1%} for {s.name}" for p, s in zip(parts, experiment.spectra, strict=True)
+    )
     cure = (
         "The correlated error model widens the intervals for that, but cannot mend the physics."
         if experiment.correlated
@@ -242,7 +262,9 @@ def _count_notes(results: dict[int, Result], chosen: int) -> list[str]:
     notes = []
     if len(results) > 1 and chosen == max(results):
         notes.append(f"The largest count tried, {chosen}, won. More traps might fit better still.")
-    if doubtful := [str(count) for count, result in results.items() if count != chosen and not result.check.trusted]:
+    if doubtful := [
+        str(count) for count, result in results.items() if count != chosen and not result.check.trusted
+    ]:
         notes.append(
             f"The fit with {' and with '.join(doubtful)} trap(s) is not trusted, so its evidence is only rough. "
             "Raise runs under [run] if the choice of the count depends on it."

@@ -66,4 +66,6 @@ def _lowest_of(name: str, low: Any, high: Any, count: int) -> Any:
         return pt.full_like(variable, low + (high - low) / (count + 1))
 
     transform = transforms.Interval(bounds_fn=limits_among)
-    return pm.CustomDist(name, low, high, dist=dist, logp=logp, support_point=support_point, default_transform=transform)
+    return pm.CustomDist(
+        name, low, high, dist=dist, logp=logp, support_point=support_point, default_transform=transform
+    )

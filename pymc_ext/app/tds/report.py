@@ -23,7 +23,14 @@ if TYPE_CHECKING:
 def write_trap_report(fit: TrapFit, out: Path) -> None:
     experiment, spectra = fit.experiment, fit.experiment.spectra
     series = [
-        Series(f"desorption ({data.unit})", data.rates, "temperature (K)", data.temperatures, f"sigma{suffix}", data.name)
+        Series(
+            f"desorption ({data.unit})",
+            data.rates,
+            "temperature (K)",
+            data.temperatures,
+            f"sigma{suffix}",
+            data.name,
+        )
         for data, suffix in zip(spectra, suffixes(experiment), strict=True)
     ]
     sigma = np.concatenate([np.full(len(data.rates), data.sigma or np.nan) for data in spectra])
@@ -35,7 +42,16 @@ def write_trap_report(fit: TrapFit, out: Path) -> None:
         "The model assumes traps in local equilibrium with the lattice, and a uniformly charged plate."
     )
     extra = [_traps(fit), *([_counts(fit)] if len(fit.results) > 1 else [])]
-    write_report(out, fit.result, experiment.title, series, sigma, source=experiment.text, introduction=introduction, extra=extra)
+    write_report(
+        out,
+        fit.result,
+        experiment.title,
+        series,
+        sigma,
+        source=experiment.text,
+        introduction=introduction,
+        extra=extra,
+    )
 
 
 def draw_contributions(fit: TrapFit, figure: Figure) -> Figure:
@@ -44,15 +60,21 @@ def draw_contributions(fit: TrapFit, figure: Figure) -> Figure:
     figure.set_size_inches(WIDTH, 3.6 * len(experiment.spectra))
     axes = figure.subplots(len(experiment.spectra), squeeze=False)[:, 0]
     for ax, data in zip(axes, experiment.spectra, strict=True):
-        kelvin, content = experiment.setup.plate.contents(*experiment.physical(x), data.heating_rate, data.temperatures[-1])
+        kelvin, content = experiment.setup.plate.contents(
+            *experiment.physical(x), data.heating_rate, data.temperatures[-1]
+        )
         shown = kelvin >= data.temperatures[0]
         rates = (-np.gradient(content, kelvin, axis=0) * data.heating_rate / data.size)[shown]
         for i in range(fit.count):
-            ax.fill_between(kelvin[shown], rates[:, i + 1], alpha=0.4, label=f"trap {i + 1}, {x[2 * i]:.0f} kJ/mol")
+            ax.fill_between(
+                kelvin[shown], rates[:, i + 1], alpha=0.4, label=f"trap {i + 1}, {x[2 * i]:.0f} kJ/mol"
+            )
         ax.plot(kelvin[shown], rates[:, 0], ":", color="0.4", label="lattice")
         ax.plot(kelvin[shown], rates.sum(axis=1), color="0.15", linewidth=1.2, label="all together")
         ax.plot(data.temperatures, data.rates, ".", color="k", markersize=5, label="data")
-        ax.set(xlabel="temperature (K)", ylabel=literal(f"desorption ({data.unit})"), title=literal(data.name))
+        ax.set(
+            xlabel="temperature (K)", ylabel=literal(f"desorption ({data.unit})"), title=literal(data.name)
+        )
         ax.legend(frameon=False)
     return figure
 
@@ -79,11 +101,21 @@ def _counts(fit: TrapFit) -> Part:
     for count, row in counts.iterrows():
         evidence, gain = f"{row['log_evidence']:.2f} ± {row['error']:.2f}", f"{gains[count]:+.2f}"
         verdict = "trusted" if row["trusted"] else "not trusted"
-        table.append([str(count), evidence, "chosen" if count == fit.count else gain, f"{row['misfit']:.1%} of the peak", verdict])
+        table.append(
+            [
+                str(count),
+                evidence,
+                "chosen" if count == fit.count else gain,
+                f"{row['misfit']:.1%} of the peak",
+                verdict,
+            ]
+        )
     figure = new_figure(2.8)
     ax = figure.subplots()
     ax.errorbar(counts.index, gains, 2 * counts["error"], fmt="o-")
-    ax.axhline(inference.CLEAR_LOG_ODDS, color="0.4", linestyle="--", label="a larger count would have to reach this")
+    ax.axhline(
+        inference.CLEAR_LOG_ODDS, color="0.4", linestyle="--", label="a larger count would have to reach this"
+    )
     ax.set_yscale("symlog", linthresh=10)
     ax.set(xticks=counts.index, xlabel="number of traps", ylabel="log evidence, relative")
     ax.legend(frameon=False, loc="lower right")

@@ -24,8 +24,12 @@ class SpectrumSettings(TableSource):
     file: str | None = Field(None, description="a file's name, in quotes")
     data: Any = None
     heating_rate: Any = Field(description='a quantity such as "200 K/h"')
-    units: list[str] | None = Field(None, min_length=2, max_length=2, description='two units, such as ["K", "wppm/s"]')
-    columns: list[str | int] | None = Field(None, min_length=2, max_length=2, description="two names or numbers")
+    units: list[str] | None = Field(
+        None, min_length=2, max_length=2, description='two units, such as ["K", "wppm/s"]'
+    )
+    columns: list[str | int] | None = Field(
+        None, min_length=2, max_length=2, description="two names or numbers"
+    )
     end_temperature: Any = None
     sigma: Any = None
 
@@ -51,7 +55,9 @@ def read_spectrum(settings: SpectrumSettings, key: str, folder: Path, rate: Kind
         require_unit(unit, (TEMPERATURE, rate)[i], f"{key}.units", i)
     if settings.file is not None and settings.data is None:
         path = existing_file(folder, settings.file, f"{key}.file")
-        kelvin, rates, unit = _from_tables(read_tables(path, settings.sheet, settings.decimal), settings, key, rate)
+        kelvin, rates, unit = _from_tables(
+            read_tables(path, settings.sheet, settings.decimal), settings, key, rate
+        )
     else:
         kelvin, rates, unit = _from_arrays(settings, key)
     name, size = f"{settings.file or key} ({settings.heating_rate})", convert(1.0, unit, rate)
@@ -63,15 +69,29 @@ def read_spectrum(settings: SpectrumSettings, key: str, folder: Path, rate: Kind
     notes = [f"{name}: {gaps.sum()} row(s) with a gap are left out."] * bool(gaps.any())
     if outside.any():
         places = some([f"{value:.1f}" for value in kelvin[outside]])
-        notes.append(f"{name}: {outside.sum()} point(s) lie outside the ramp and are left out, at {places} K.")
+        notes.append(
+            f"{name}: {outside.sum()} point(s) lie outside the ramp and are left out, at {places} K."
+        )
     kept = np.flatnonzero(~gaps & ~outside)
     if not FEWEST_POINTS <= len(kept) <= MOST_POINTS:
-        cure = "Average neighbouring points." if len(kept) > MOST_POINTS else "Check its units, and start_temperature."
-        raise InputError(f"{name} has {len(kept)} points on the ramp, and needs {FEWEST_POINTS} to {MOST_POINTS}. {cure}")
+        cure = (
+            "Average neighbouring points."
+            if len(kept) > MOST_POINTS
+            else "Check its units, and start_temperature."
+        )
+        raise InputError(
+            f"{name} has {len(kept)} points on the ramp, and needs {FEWEST_POINTS} to {MOST_POINTS}. {cure}"
+        )
     if kelvin[kept].max() > 4000 or rates[kept].max() <= 0:
-        raise InputError(f"{name} goes beyond 4000 K or has no positive rate. Check {key}.columns and {key}.units.")
+        raise InputError(
+            f"{name} goes beyond 4000 K or has no positive rate. Check {key}.columns and {key}.units."
+        )
     kept = kept[np.argsort(kelvin[kept], kind="stable")]
-    sigma = None if settings.sigma is None else quantity(settings.sigma, rate, f"{key}.sigma", f"1e-5 {unit}") / size
+    sigma = (
+        None
+        if settings.sigma is None
+        else quantity(settings.sigma, rate, f"{key}.sigma", f"1e-5 {unit}") / size
+    )
     return Spectrum(name, heating_rate, kelvin[kept], rates[kept], unit, size, sigma, tuple(notes))
 
 
@@ -79,7 +99,9 @@ def require_unit(unit: str, kind: Kind, key: str, column: int) -> None:
     """Refuse an impossible unit for the temperature (0) or the rate (1). NaN marks one that needs the density."""
     size = convert(1.0, unit, kind)
     if size is None:
-        raise InputError(f"{key}: {unit!r} is not a unit of {('temperature', 'desorption')[column]}. Use {EXAMPLES[column]}.")
+        raise InputError(
+            f"{key}: {unit!r} is not a unit of {('temperature', 'desorption')[column]}. Use {EXAMPLES[column]}."
+        )
     if np.isnan(size):
         raise InputError(f'material.density is missing, and {unit!r} needs it. Give it like "7.87 g/cm^3".')
 
@@ -90,11 +112,19 @@ def _from_arrays(settings: SpectrumSettings, key: str) -> tuple[Array, Array, st
     try:
         temperatures, rates = np.array(settings.data, dtype=float).reshape(2, len(settings.data[0]))
     except (TypeError, ValueError, LookupError):
-        raise InputError(f"{key}.data must be two arrays of one length: the temperatures and the rates.") from None
-    return convert(temperatures, settings.units[0], TEMPERATURE), np.where(np.isinf(rates), np.nan, rates), settings.units[1]
+        raise InputError(
+            f"{key}.data must be two arrays of one length: the temperatures and the rates."
+        ) from None
+    return (
+        convert(temperatures, settings.units[0], TEMPERATURE),
+        np.where(np.isinf(rates), np.nan, rates),
+        settings.units[1],
+    )
 
 
-def _from_tables(tables: list[Table], settings: SpectrumSettings, key: str, rate: Kind) -> tuple[Array, Array, str]:
+def _from_tables(
+    tables: list[Table], settings: SpectrumSettings, key: str, rate: Kind
+) -> tuple[Array, Array, str]:
     """A workbook may hold one spectrum several times, in different units. Different spectra need `sheet`."""
     found, errors = {}, []
     for table in tables:
@@ -105,8 +135,12 @@ def _from_tables(tables: list[Table], settings: SpectrumSettings, key: str, rate
     if not found:
         raise errors[0]
     first, *others = ([kelvin, rates * convert(1.0, unit, rate)] for kelvin, rates, unit in found.values())
-    if any(np.shape(other) != np.shape(first) or not np.allclose(other, first, 1e-4, 0, True) for other in others):
-        raise InputError(f"{settings.file} has different spectra in the sheets {some(list(found))}. Set {key}.sheet.")
+    if any(
+        np.shape(other) != np.shape(first) or not np.allclose(other, first, 1e-4, 0, True) for other in others
+    ):
+        raise InputError(
+            f"{settings.file} has different spectra in the sheets {some(list(found))}. Set {key}.sheet."
+        )
     return next(iter(found.values()))
 
 
@@ -121,9 +155,15 @@ def _from_table(table: Table, settings: SpectrumSettings, key: str, rate: Kind) 
         columns = numeric[::-1] if marked[0] == numeric[1:] or marked[1] == numeric[:1] else numeric
     else:
         names = some([table.name(i) for i in numeric])
-        raise InputError(f"{table.place} has the columns {names}. Name the temperature and the rate in {key}.columns.")
-    if header_unit([re.sub(r"(?i)^time[\s_/]+", "", label) for label in table.labels[columns[0]]], {"s": 1.0}):
-        raise InputError(f"{key}.file: {table.name(columns[0])!r} in {table.place} is a time. Give the temperature.")
+        raise InputError(
+            f"{table.place} has the columns {names}. Name the temperature and the rate in {key}.columns."
+        )
+    if header_unit(
+        [re.sub(r"(?i)^time[\s_/]+", "", label) for label in table.labels[columns[0]]], {"s": 1.0}
+    ):
+        raise InputError(
+            f"{key}.file: {table.name(columns[0])!r} in {table.place} is a time. Give the temperature."
+        )
     units = []
     for i, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
         stated, given = header_unit(table.labels[column], kind), settings.units and settings.units[i]
@@ -134,6 +174,12 @@ def _from_table(table: Table, settings: SpectrumSettings, key: str, rate: Kind) 
             )
         require_unit(unit, kind, f"{key}.units", i)
         if stated and not np.isclose(convert(1.0, stated, kind), convert(1.0, unit, kind), 1e-9, 0):
-            raise InputError(f"{key}.units says {unit!r}, but the header of {table.place} says {stated!r}. Correct one.")
+            raise InputError(
+                f"{key}.units says {unit!r}, but the header of {table.place} says {stated!r}. Correct one."
+            )
         units.append(unit)
-    return convert(table.column(columns[0] + 1), units[0], TEMPERATURE), table.column(columns[1] + 1), units[1]
+    return (
+        convert(table.column(columns[0] + 1), units[0], TEMPERATURE),
+        table.column(columns[1] + 1),
+        units[1],
+    )

@@ -37,9 +37,11 @@ def convert(values: Any, unit: str, kind: Kind) -> Any:
     """`values`, given in `unit`, in the kind's working unit; None if `unit` cannot measure that kind."""
     text = unit.translate(str.maketrans("⁻⁰¹²³−·⋅_₂º", "-0123-** 2°")).replace("℃", "°C")
     text = re.sub(r"(?i)\b(?:wt?\.? ?-?|mass |weight )ppm\b|\bppm ?(?:w|wt)\b", "wppm", text)
-    text = re.sub(r"(?i)(?:°|\bdeg(?:rees?)?\.?) ?C(?:elsius)?\b|\bcelsius\b|(?-i:\bC\b)", "degC", text).replace("°K", "K")
+    text = re.sub(
+        r"(?i)(?:°|\bdeg(?:rees?)?\.?) ?C(?:elsius)?\b|\bcelsius\b|(?-i:\bC\b)", "degC", text
+    ).replace("°K", "K")
     scale = 2.0 if re.search(MOLECULES, text) else 1.0
-    if factor := re.match(rf"\s*[x×*]?\s*(?:10(?:\^|\*\*)([-+]?\d\d?)|(1[eE][-+]?\d\d?))\s", text):
+    if factor := re.match(r"\s*[x×*]?\s*(?:10(?:\^|\*\*)([-+]?\d\d?)|(1[eE][-+]?\d\d?))\s", text):
         scale, text = scale * float(factor[2] or f"1e{factor[1]}"), text[factor.end() :]
     text = re.sub(r"\bper\b", "/", re.sub(f"{MOLECULES}|{ATOMS}", " ", text))
     text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?\{?(-?\d)\}?(?!\d)", r"**\1 ", text).strip()
@@ -64,7 +66,9 @@ def quantity(given: Any, kind: Kind, key: str, example: str, zero: bool = False)
         given = f"{float(given.magnitude)!r} {given.units:~C}".replace("Δ", "")
     found = re.fullmatch(rf"\s*({NUMBER})\s*(.*?)\s*", str(given).replace("−", "-"))
     if found is None or re.match(r",\d", found[2]):
-        raise InputError(f'{key} is {given!r}. Write a number, with a decimal point, and a unit, such as "{example}".')
+        raise InputError(
+            f'{key} is {given!r}. Write a number, with a decimal point, and a unit, such as "{example}".'
+        )
     if not found[2]:
         raise InputError(f'{key} has no unit. Write it in quotes with one, such as "{example}".')
     value = convert(float(found[1]), found[2], kind)
