@@ -146,9 +146,20 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
     distinct = len(np.unique(points, axis=0))
     max_terms = min(max(distinct // 3, min(dimension + 1, distinct - 2)), MAX_TREND_TERMS)
     exponents = select_trend(points, scores, settings.degrees, settings.q, max_terms, row_weights)
-    trend = legendre_matrix(points, exponents)
-    problem = Problem(KERNELS.index(settings.kernel), points, trend, scores, noise_shape)
-    solution = _best_solution(problem, settings, repeats=distinct < size)
+
+    def solve(terms: Array) -> Solution:
+        trend = legendre_matrix(points, terms)
+        problem = Problem(KERNELS.index(settings.kernel), points, trend, scores, noise_shape)
+        return _best_solution(problem, settings, repeats=distinct < size)
+
+    solution = solve(exponents)
+    # A trend that is large for its data, or chosen amid noise, can take from Kriging more than it
+    # gives. A crowd counts as one place.
+    places = len(np.unique(np.round(50 * points), axis=0))
+    if not shaped and len(exponents) > (1 if solution.nugget else max(places / 16, 1)):
+        rival = solve(exponents[:1])
+        if _expected_error(rival) < _expected_error(solution):
+            solution, exponents = rival, exponents[:1]
 
     errors = solution.leave_one_out @ loadings
     kept = _components_worth_keeping(solution, row_weights)
@@ -171,6 +182,12 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
         trend_factor=np.empty((0, 0)),
     )
     return Fit(element, errors), solution
+
+
+def _expected_error(solution: Solution) -> float:
+    """The leave-one-out error, marked up for the trend's terms having been chosen on the same rows."""
+    size, terms = solution.problem.trend.shape
+    return float(np.sum(solution.leave_one_out**2)) / (1 - terms / size) ** 4
 
 
 def _best_solution(problem: Problem, settings: Settings, repeats: bool) -> Solution:

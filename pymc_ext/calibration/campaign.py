@@ -129,7 +129,9 @@ class Campaign:
         self.rounds = Rounds(target, scalar, self.rng)
         available = runner.left - self._reserve()
         wanted = int(np.clip((runner.budget - self.exact) // 7, 2 * dimension + 6, 40 * dimension))
-        self._growth = max(GROWTH, ((runner.budget - self.exact) / wanted) ** (1 / ROUNDS) - 1)
+        # Whoever can afford a correction gains more from fewer rounds than from fewer runs.
+        least = 2 * GROWTH if self.exact else GROWTH
+        self._growth = max(least, ((runner.budget - self.exact) / wanted) ** (1 / ROUNDS) - 1)
         self._enter("first design")
         runner.run(
             self.rounds.spread(max(min(self._filling_workers(wanted), available), 0), runner.table()[0])

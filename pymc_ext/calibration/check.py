@@ -136,8 +136,9 @@ def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -
             effective_share(trial.weights),
             compat.pareto_k(errors),
         )
-    # The tail's shape means nothing while no weight stands out.
-    heavy = tail > MOST_PARETO_K and trial.weights.mean() < (0.2 if corrected else 0.4)
+    # The tail's shape means nothing while no weight stands out: at 2.5 times the mean, or, among
+    # the many draws of a correction, at 2% of their sum.
+    heavy = tail > MOST_PARETO_K and trial.weights.sum() < (50 if corrected else 0.4 * count)
     doubts = []
     if failed and (trial.failure_shift() > MOST_FAILURE_SHIFT or failed > count):
         doubts.append(

@@ -68,7 +68,7 @@ def _mcmc(model: pm.Model, name: str, draws: int, tune: int, chains: int, seed: 
         common |= {"step": STEPS[name](model=model), "nuts_sampler": "pymc"}
         starts = _scattered_starts(model, chains, np.random.default_rng(seed))
         # Numba compiles on the first call, which would otherwise be timed as sampling.
-        pm.sample(1, tune=1, chains=1, initvals=starts[0], return_inferencedata=False, **common)
+        pm.sample(1, tune=1, chains=1, initvals=starts[0], **common)
         common["initvals"] = starts
     idata = pm.sample(draws, tune=tune, chains=chains, discard_tuned_samples=False, **common)
     statistics = compat.group(idata, "sample_stats")
@@ -138,9 +138,16 @@ def _smc(model: pm.Model, draws: int, chains: int, seed: int) -> Timed:
             return statistics
 
     options = {"progressbar": False, "compute_convergence_checks": False}
-    timed.idata = pm.sample_smc(
-        draws, Kernel, model=model, chains=chains, cores=1, random_seed=seed, **options
-    )
+    # PyMC would put every particle at a variable's initval, where SMC needs draws of its prior.
+    initvals = model.rvs_to_initial_values
+    given = dict(initvals)
+    initvals.update(dict.fromkeys(given))
+    try:
+        timed.idata = pm.sample_smc(
+            draws, Kernel, model=model, chains=chains, cores=1, random_seed=seed, **options
+        )
+    finally:
+        initvals.update(given)
     timed.log_evidence = float(np.logaddexp.reduce(evidences) - np.log(len(evidences)))
     return timed
 

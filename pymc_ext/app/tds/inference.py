@@ -14,8 +14,10 @@ import pandas as pd
 from scipy.constants import Avogadro, electron_volt
 
 from pcksurrogate.domain import Array
-from pcksurrogate.errors import warn
+from pcksurrogate.errors import some, warn
 from pcksurrogate.files import PathLike, folder_lock
+from pcksurrogate.parallel import cores, starmap
+from pcksurrogate.progress import progress_bar
 from pymc_ext.app.tds.experiment import Experiment, read_experiment
 from pymc_ext.app.tds.model import trap_model
 from pymc_ext.calibration.cautions import MISFIT, is_correlated, lag_one_correlation
@@ -29,7 +31,7 @@ from pymc_ext.errors import CalibrationWarning, shown_later
 CLEAR_LOG_ODDS = 3.0
 KJ_PER_MOL_IN_EV = 1e3 / Avogadro / electron_volt
 # The solver takes milliseconds, so the posterior is corrected on it rather than refined further.
-EXACT_DRAWS, RUNS_FOR_EACH_TRAP = 2000, 2500
+EXACT_DRAWS, RUNS_FOR_EACH_TRAP = 2000, 1000
 
 
 @dataclass(frozen=True)
@@ -144,11 +146,16 @@ def fit(experiment: PathLike | Mapping[str, Any]) -> TrapFit:
 def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
     """With `out`, each count is saved as soon as it is done, and the report at the end."""
     with nullcontext() if out is None else folder_lock(out):
-        results = {}
-        for count in experiment.counts:
-            results[count] = _calibrate(experiment, count)
-            if out is not None:
-                results[count].save(out / f"traps_{count}")
+        results: dict[int, Result] = {}
+        # The solver is too quick to be worth sending out, so it is the counts that share the cores.
+        counts = experiment.counts[::-1]
+        processes = min(experiment.run.workers or cores(), len(counts))
+        with progress_bar(len(counts), processes > 1) as report:
+            report(f"fitting {some(experiment.counts)} traps", 0)
+            jobs = [(experiment, count, out) for count in counts]
+            for count, result in zip(counts, starmap(_calibrate, jobs, processes), strict=True):
+                results = {count: result} | results
+                report(f"fitted {len(results)} of {len(counts)} counts", len(results))
         chosen = choose_count({count: (r.log_evidence, r.log_evidence_error) for count, r in results.items()})
         check = results[chosen].check
         notes = (*_misfit_notes(experiment, results[chosen]), *_count_notes(results, chosen), *check.warnings)
@@ -223,11 +230,11 @@ def hydrogen_shares(experiment: Experiment, x: Array) -> tuple[Array, Array]:
     )  # type: ignore[return-value]
 
 
-def _calibrate(experiment: Experiment, count: int) -> Result:
+def _calibrate(experiment: Experiment, count: int, out: Path | None) -> Result:
     settings = experiment.run
     runs = settings.runs or EXACT_DRAWS + RUNS_FOR_EACH_TRAP * count
     with shown_later():
-        return calibrate(
+        result = calibrate(
             experiment,
             experiment.bounds(count),
             runs=runs,
@@ -235,8 +242,10 @@ def _calibrate(experiment: Experiment, count: int) -> Result:
             random_seed=settings.seed,
             model=partial(trap_model, experiment=experiment, count=count),
             exact=min(EXACT_DRAWS, runs // 2) if runs >= 1000 else 0,
-            workers=settings.workers,
         )
+    if out is not None:
+        result.save(out / f"traps_{count}")
+    return result
 
 
 def _misfit_notes(experiment: Experiment, result: Result) -> list[str]:

@@ -1,0 +1,62 @@
+"""Functions on the unit cube that the surrogate is measured on, shared with the tests."""
+
+import numpy as np
+
+G_WEIGHTS = np.array([0.0, 1.0, 4.5, 9.0])
+
+
+def ishigami(X):
+    a, b, c = (2 * np.pi * (X - 0.5)).T
+    return np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
+
+
+def ishigami_indices():
+    """First-order and total Sobol indices, in closed form."""
+    first, second, joint = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * 8 / 225
+    return np.array([[first, second, 0], [first + joint, second, joint]]) / (first + second + joint)
+
+
+def g_function(X):
+    return np.prod((np.abs(4 * X - 2) + G_WEIGHTS) / (1 + G_WEIGHTS), axis=1)
+
+
+def g_function_indices():
+    parts = 1 / (3 * (1 + G_WEIGHTS) ** 2)
+    return np.array([parts, parts * np.prod(1 + parts) / (1 + parts)]) / (np.prod(1 + parts) - 1)
+
+
+def friedman(X):
+    return 10 * np.sin(np.pi * X[:, 0] * X[:, 1]) + 20 * (X[:, 2] - 0.5) ** 2 + 10 * X[:, 3] + 5 * X[:, 4]
+
+
+def smooth(X):
+    return np.sin(3 * X[:, 0] + X[:, 1]) + np.exp(-2 * X[:, 1] * X[:, 2]) + 0.5 * X[:, 2] ** 2
+
+
+def peak(X):
+    return 1 / (1 + 12 * np.sum((X - [0.4, 0.55, 0.6]) ** 2, axis=1))
+
+
+def kink(X):
+    return smooth(X) + 2 * np.abs(X[:, 1] - 0.37) * (1 + X[:, 0])
+
+
+def jump(X):
+    return smooth(X) + (X[:, 1] > 0.63) * (1 + X[:, 2])
+
+
+def oblique_jump(X):
+    return smooth(X) + (X[:, 0] + 0.7 * X[:, 1] > 0.9)
+
+
+# Each function with its number of inputs.
+FUNCTIONS = {
+    "smooth": (smooth, 3),
+    "peak": (peak, 3),
+    "Ishigami": (ishigami, 3),
+    "Friedman": (friedman, 5),
+    "g-function": (g_function, 4),
+    "kink": (kink, 3),
+    "jump": (jump, 3),
+    "oblique jump": (oblique_jump, 3),
+}
