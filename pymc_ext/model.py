@@ -96,10 +96,20 @@ def log_uniform(name: str, low: float, high: float) -> Any:
     return pm.CustomDist(name, *limits, **parts, default_transform=transform, class_name="LogUniform")
 
 
+class ReusableModel(pm.Model):
+    """A model whose numbers are inputs of its compiled code, so that other numbers reuse that code.
+
+    It must not reach users: PyMC's posterior predictive would take such numbers for changed data,
+    and draw the parameters from their prior.
+    """
+
+
 def as_data(values: Any) -> Any:
-    """Numbers as a shared variable rather than a constant, so that new ones reuse the compiled model."""
+    """Numbers for the model in context: a shared variable in a `ReusableModel`, and otherwise a constant."""
     values = np.array(values, dtype=float)
-    return pytensor.shared(values, shape=values.shape)
+    if isinstance(pm.modelcontext(None), ReusableModel):
+        return pytensor.shared(values, shape=values.shape)
+    return pt.as_tensor(values)
 
 
 def _exp_uniform(low: Any, high: Any, size: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from pcksurrogate.domain import Array
 
@@ -25,10 +26,24 @@ def compiled(*, allocates: bool = False, reorders: bool = False) -> Any:
     each slice. If it `reorders` its sums they vectorise; `exp_negative` must not be reordered.
     """
     fastmath = {"contract", "reassoc", "nsz"} if reorders else {"contract"}
-    return njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath, _nrt=allocates)
+    return njit(
+        cache=True,
+        nogil=True,
+        error_model="numpy",
+        fastmath=fastmath,
+        _nrt=allocates,
+        forceinline=not allocates,
+    )
 
 
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+# (exp(r) - 1 - r) / r² for |r| <= log(2) / 2: its Taylor series, economised to ten terms.
+_SERIES = tuple(
+    Polynomial([1 / math.factorial(power + 2) for power in range(20)])
+    .convert(domain=[-0.3466, 0.3466], kind=Chebyshev)
+    .truncate(10)
+    .convert(kind=Polynomial)
+    .coef
+)
 _LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 # Adding 1.5 * 2^52 rounds to a whole number, which lands in the low bits with the exponent's bias.
 _ROUNDER = 1.5 * 2.0**52 + 1023
@@ -54,12 +69,11 @@ def exp_negative(x: float) -> float:
     rounded = x * 1.4426950408889634 + _ROUNDER
     twos = rounded - _ROUNDER
     rest = (x - twos * _LOG2_HIGH) - twos * _LOG2_LOW
-    c = _TAYLOR
-    high = (((((c[0] * rest + c[1]) * rest + c[2]) * rest + c[3]) * rest + c[4]) * rest + c[5]) * rest + c[6]
-    low = (((((high * rest + c[7]) * rest + c[8]) * rest + c[9]) * rest + c[10]) * rest + c[11]) * rest + c[
-        12
-    ]
-    return (low * rest + c[13]) * _low_bits_as_exponent(rounded)
+    # Even and odd powers go side by side, which halves the chain of dependent operations.
+    c, square = _SERIES, rest * rest
+    even = (((c[8] * square + c[6]) * square + c[4]) * square + c[2]) * square + c[0]
+    odd = (((c[9] * square + c[7]) * square + c[5]) * square + c[3]) * square + c[1]
+    return (1.0 + (rest + square * (even + rest * odd))) * _low_bits_as_exponent(rounded)
 
 
 @compiled()

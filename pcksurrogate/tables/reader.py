@@ -298,9 +298,9 @@ def _evident_signs(cells: list[str]) -> Counter[int]:
 def _complaint(cell: str, decimal: int | None) -> str:
     if not is_number(cell):
         return f"{cell!r} is not a number. Correct it, or leave the cell empty for a gap."
-    if decimal is None:
+    if decimal is None and len(set(readings(cell))) > 1:
         return f'{cell!r} has a decimal sign or a thousands separator. Say which: decimal = "," or decimal = ".".'
-    if readings(cell)[decimal] is None:
+    if decimal is not None and readings(cell)[decimal] is None:
         return f"{cell!r} does not have the decimal sign {'.,'[decimal]!r} of the other cells. Use one sign."
     return f"{cell!r} is too large for a floating-point number."
 

@@ -24,6 +24,7 @@ from pymc_ext.calibration.rounds import Rounds
 from pymc_ext.calibration.sampling import Sampled, sample_posterior
 from pymc_ext.calibration.smc import Cloud, NoMass
 from pymc_ext.calibration.target import Builder, Target, build_model, surrogate_input
+from pymc_ext.model import ReusableModel
 from pymc_ext.op import SurrogateOp
 
 # Each round adds this share of the runs so far, or more if the budget would otherwise outlast the rounds.
@@ -238,7 +239,7 @@ class Campaign:
     def _sample_and_check(self, hidden: float) -> Outcome:
         self._enter("sampling")
         belief = self.rounds.belief
-        model = _full_model(self.builder, belief)
+        model = _full_model(self.builder, belief, ReusableModel)
         try:
             sampled = sample_posterior(belief, model, self.rounds.known(), self.sampler, self.draws, self.rng)
         except NoMass:
@@ -254,7 +255,13 @@ class Campaign:
         picked = pooled[((np.arange(count) + self.rng.random()) * len(pooled) / max(count, 1)).astype(int)]
         seen = {run.x.tobytes() for run in self.runner.runs}
         trial = self._try(picked[[row.tobytes() not in seen for row in self.rounds.points(picked)]])
-        return Outcome(belief, model, sampled, trial, judge(trial, sampled, hidden, bool(self.exact)))
+        return Outcome(
+            belief,
+            _full_model(self.builder, belief, pm.Model),
+            sampled,
+            trial,
+            judge(trial, sampled, hidden, bool(self.exact)),
+        )
 
     def _enter(self, stage: str) -> None:
         self.stage = stage
@@ -267,9 +274,9 @@ def _stand_in(domain: Domain, outputs: int, scalar: bool) -> SparsePCE:
     return SparsePCE(domain.as_dict(), degrees=(0, 0)).fit(X, np.ones(4 if scalar else (4, outputs)))
 
 
-def _full_model(builder: Builder, belief: Belief) -> pm.Model:
+def _full_model(builder: Builder, belief: Belief, kind: type[pm.Model]) -> pm.Model:
     """The model around the present surrogate, with no mass beyond the bounds or where runs fail."""
-    model, domain = build_model(builder, SurrogateOp(belief.surrogate)), belief.target.domain
+    model, domain = build_model(builder, SurrogateOp(belief.surrogate), kind), belief.target.domain
     x, _ = surrogate_input([*model.observed_RVs, *model.potentials])
     slack = domain.slack()
     low, high = (pytensor.shared(limit) for limit in (domain.low - slack[0], domain.high + slack[1]))

@@ -92,7 +92,9 @@ def predictive_cautions(model: pm.Model, target: Target, z: Array, rng: np.rando
                 ]
                 value = replica.type()
                 options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-                draw = compile_graph(model.value_vars, replica, random_seed=rng, **options)
+                draw = compile_graph(
+                    model.value_vars, replica, random_seed=int(rng.integers(2**31)), **options
+                )
                 density = compile_graph([*model.value_vars, value], pm.logp(replica, value).sum(), **options)
                 observed = model.rvs_to_values[variable].eval(mode="FAST_COMPILE")
                 points = [list(target.point(row).values()) for row in z[:: max(len(z) // 60, 1)]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -45,9 +46,12 @@ def to_inference_data(
     if log_likelihood:
         pm.compute_log_likelihood(idata, model=model, progressbar=False)
     if predictive:
-        pm.sample_posterior_predictive(
-            idata, model, extend_inferencedata=True, random_seed=rng, progressbar=False
-        )
+        with warnings.catch_warnings():
+            # The draws already obey the Potential that keeps them where the simulator works.
+            warnings.filterwarnings("ignore", "The effect of Potentials")
+            pm.sample_posterior_predictive(
+                idata, model, extend_inferencedata=True, random_seed=rng, progressbar=False
+            )
     return idata
 
 

@@ -20,6 +20,7 @@ from pymc_ext.calibration.mixture import Mixture
 from pymc_ext.calibration.smc import Cloud, NoMass, anneal_from
 from pymc_ext.compiled import VectorFunction, flatten
 from pymc_ext.dram.adaptation import probe_covariance
+from pymc_ext.model import ReusableModel
 from pymc_ext.op import SurrogateOp
 
 Builder = Callable[[SurrogateOp], Any]
@@ -28,9 +29,9 @@ PRIOR_DRAWS = 4000
 BLOCK = 2_000_000
 
 
-def build_model(builder: Builder, op: SurrogateOp) -> pm.Model:
+def build_model(builder: Builder, op: SurrogateOp, kind: type[pm.Model] = ReusableModel) -> pm.Model:
     """Call `builder` inside a new model. It may instead make and return a model of its own."""
-    with pm.Model() as model:
+    with kind(model=None) as model:
         returned = builder(op)
     return returned if isinstance(returned, pm.Model) else model
 

@@ -1,0 +1,28 @@
+# Any Python from 3.11 on. Python 3.11 gets PyMC 5, and later ones get PyMC 6.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmarks
+
+demo: $(VENV)/has-core
+	$(BIN)/pck demo
+
+test: $(VENV)/has-test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest --nbmake -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/has-bench
+	for name in surrogate samplers calibration traps; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	touch $@

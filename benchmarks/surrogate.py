@@ -1,0 +1,227 @@
+"""The surrogate against the paper's tables, and against other libraries.
+
+Run: python -m benchmarks.surrogate [drop_wave] [breaks] [desorption] [speed] [scaling]
+"""
+
+import resource
+import tracemalloc
+import warnings
+
+import numpy as np
+from scipy.stats import qmc
+
+import pcksurrogate as pck
+from benchmarks.common import RESULTS, main, show, timed, trials
+from benchmarks.embedding import Embedding
+from benchmarks.functions import FUNCTIONS, g_function_indices, ishigami_indices
+from benchmarks.peers import PEERS
+from benchmarks.problems import TDS_BOUNDS, two_traps
+from pcksurrogate import metrics
+from pcksurrogate.models import dropwave, tds
+
+SQUARE = np.array([(-10.0, 10.0)] * 2)
+SIZES = (360, 720, 1440, 2880)
+HELD_OUT = np.random.default_rng(0).uniform(-10, 10, (20_000, 2))
+# The paper's relative MSE and R² for each size, by the splits along an axis; 0 is its embedding.
+PAPER = {
+    1: [(1.589, 0.024), (0.8701, 0.134), (0.8627, 0.139), (2.651e-4, 0.999)],
+    2: [(1.208, 0.043), (1.198, 0.823), (0.4974, 0.551), (2.559e-3, 0.997)],
+    3: [(1.123, 0.079), (0.8622, 0.193), (0.3551, 0.645), (6.712e-3, 0.993)],
+    0: [(2.684, 0.011), (2.733, 0.024), (1.535, 0.113), (1.041, 0.298)],
+}
+
+
+def coverage(surrogate, X, y):
+    mean, std = surrogate.predict(X, return_std=True)
+    return float(np.mean(np.abs(mean - y) < 1.96 * std))
+
+
+def design_by_element(bounds, splits, points, **options):
+    """As in the paper, each element gets a design of its own."""
+    rng, cube = np.random.default_rng(0), [(0, 1)] * len(splits)
+    cells = [
+        cell + pck.mipt(cube, points // np.prod(splits), random_state=rng, **options)
+        for cell in np.ndindex(*splits)
+    ]
+    return qmc.scale(np.vstack(cells) / splits, *bounds.T)
+
+
+def drop_wave():
+    true, rows = dropwave(HELD_OUT), []
+    whole = pck.mipt(SQUARE, 2880, random_state=0)
+
+    def add(name, X, fit, paper=("", "")):
+        surrogate, seconds = timed(fit, X, dropwave(X))
+        predicted = surrogate.predict(HELD_OUT)
+        row = {
+            "model": name,
+            "points": len(X),
+            "relative MSE": metrics.relative_mse(true, predicted),
+            "paper's": paper[0],
+        }
+        row |= {"R²": metrics.squared_correlation(true, predicted), "paper's R²": paper[1]}
+        row |= {
+            "NAAE": metrics.normalized_mean_error(true, predicted),
+            "max error / σ": metrics.normalized_max_error(true, predicted),
+        }
+        covered = "" if isinstance(surrogate, Embedding) else coverage(surrogate, HELD_OUT, true)
+        rows.append(row | {"95% coverage": covered, "fit (s)": seconds})
+
+    pck.MultiElementPCK().fit(whole[:50], true[:50]).predict(whole[:1])  # Loads the kernels.
+    for splits in (1, 2, 3):
+        for size, paper in zip(SIZES, PAPER[splits], strict=True):
+            X = design_by_element(SQUARE, (splits, splits), size, projection=False)
+            add(
+                f"{splits}×{splits}, overlap 0",
+                X,
+                pck.MultiElementPCK(SQUARE, (splits, splits), overlap=0).fit,
+                paper,
+            )
+    for splits in (1, 2, 3):
+        add(
+            f"{splits}×{splits}, overlap 0, one design",
+            whole,
+            pck.MultiElementPCK(SQUARE, (splits, splits), overlap=0).fit,
+        )
+    add("3×3, defaults", whole, pck.MultiElementPCK(SQUARE, (3, 3)).fit)
+    add("auto", whole, pck.MultiElementPCK(SQUARE).fit)
+    for size, paper in zip(SIZES, PAPER[0], strict=True):
+        X = qmc.scale(qmc.LatinHypercube(2, rng=0).random(size), *SQUARE.T)
+        add("spectral embedding", X, lambda X, y: Embedding(SQUARE, X, y, max(len(X) // 120, 4)), paper)
+    show("Drop-Wave", rows)
+
+
+def split_and_not(name, seed):
+    function, dimension = FUNCTIONS[name]
+    bounds, at = [(0, 1)] * dimension, np.random.default_rng(seed).random((20_000, dimension))
+    X = pck.mipt(bounds, 600, random_state=seed)
+    single, automatic = (
+        pck.MultiElementPCK(bounds, splits, n_jobs=1).fit(X, function(X)) for splits in (1, "auto")
+    )
+    trained = pck.train(lambda x: function(x[None])[0], bounds, 600, random_state=seed, n_jobs=1)
+    fits = {"one element": single, "auto": automatic, "train": trained}
+    row = {"function": name} | {
+        key: metrics.relative_mse(function(at), fit.predict(at)) for key, fit in fits.items()
+    }
+    indices = automatic.sobol_indices()
+    exact = {"Ishigami": ishigami_indices(), "g-function": g_function_indices()}.get(name, np.nan)
+    row["Sobol error"] = float(np.abs(np.array([indices["first_order"], indices["total"]]) - exact).max())
+    return row | {"elements": automatic.n_elements_, "95% coverage": coverage(automatic, at, function(at))}
+
+
+def breaks():
+    table = trials(split_and_not, [(name, seed) for name in FUNCTIONS for seed in range(3)])
+    show(
+        "Relative MSE with 600 runs; median of 3 seeds",
+        table.groupby("function", sort=False).median().reset_index(),
+    )
+
+
+def one_point_each(X):
+    return np.array([tds.flux(x[1:3], x[3:], x[0]) for x in X])
+
+
+def desorption():
+    rng, rows = np.random.default_rng(0), []
+    limits, splits = np.array([(1.05, 6.0), *TDS_BOUNDS.values()]), np.array([3, 2, 2, 3, 3])
+    X, at = design_by_element(limits, splits, 108_000), rng.uniform(*limits.T, (36_000, 5))
+    y, true = one_point_each(X), one_point_each(at)
+
+    def add(name, runs, fit, at, true):
+        surrogate, seconds = timed(fit)
+        surrogate.save(RESULTS / "desorption.nc")
+        predicted = surrogate.predict(at)
+        row = {"model": name, "runs": runs, "elements": surrogate.n_elements_}
+        row |= {
+            "relative MSE": metrics.relative_mse(true, predicted),
+            "R²": metrics.squared_correlation(true, predicted),
+        }
+        row |= {"seconds": seconds, "file (MB)": (RESULTS / "desorption.nc").stat().st_size / 1e6}
+        rows.append(row | {"peak so far (GB)": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6})
+
+    add("scalar, defaults", len(X), lambda: pck.MultiElementPCK(limits, splits).fit(X, y), at, true)
+    add("scalar, plain expansion", len(X), lambda: pck.SparsePCE(limits).fit(X, y), at, true)
+    curves = np.array([two_traps(x) for x in at[:3000, 1:]])
+    add(
+        "curves, `train`",
+        5000,
+        lambda: pck.train(two_traps, TDS_BOUNDS, 5000, random_state=0),
+        at[:3000, 1:].copy(),
+        curves,
+    )
+    show("Thermal desorption", rows)
+
+
+def on_elements(fit, X, y, start):
+    """Fit a peer in each of the 3×3 elements. Finding a single point's element is not charged to it."""
+
+    def element_of(at):
+        return np.minimum((at + 10) * 3 // 20, 2).astype(int) @ [3, 1]
+
+    predictors = [fit(X[element_of(X) == i], y[element_of(X) == i], start) for i in range(9)]
+
+    def predict(at):
+        out, elements = np.empty(len(at)), element_of(at)
+        for i, predictor in enumerate(predictors):
+            out[elements == i] = predictor(at[elements == i])
+        return out
+
+    return predict, predictors[element_of(HELD_OUT[0])]
+
+
+def speed():
+    X, rows = pck.mipt(SQUARE, 2880, random_state=0), []
+    y, true, point = dropwave(X), dropwave(HELD_OUT), HELD_OUT[:1].copy()
+
+    def add(library, layout, fit, repeats):
+        (predict, predict_one), seconds = timed(fit, repeats=repeats)
+        predicted, batch = timed(predict, HELD_OUT, repeats=repeats + 1)
+        single = timed(lambda: [predict_one(point) for _ in range(200)], repeats=9)[1] / 200
+        row = {
+            "library": library,
+            "model": layout,
+            "relative MSE": metrics.relative_mse(true, predicted),
+            "fit (s)": seconds,
+        }
+        rows.append(row | {"batch (µs a point)": 1e6 * batch / len(true), "one point (µs)": 1e6 * single})
+        print(rows[-1], flush=True)
+
+    for name, options in (("3×3, overlap 0", {"overlap": 0}), ("3×3, defaults", {})):
+        add(
+            "pcksurrogate",
+            name,
+            lambda o=options: [pck.MultiElementPCK(SQUARE, (3, 3), **o).fit(X, y).predict] * 2,
+            3,
+        )
+    start = 0.5  # Near the optimum, which the peers are thereby told.
+    for library, fit in PEERS.items():
+        add(library, "3×3, overlap 0", lambda fit=fit: on_elements(fit, X, y, start), 2)
+    for library, fit in PEERS.items():
+        add(library, "single", lambda fit=fit: [fit(X, y, start)] * 2, 1)
+    show("Drop-Wave, 2,880 points", rows)
+
+
+def scaling():
+    rows = []
+    for splits in ((3, 3), (3, 3), (9, 10)):
+        bounds = np.array([(0, 20 / 3 * count) for count in splits])
+        X = qmc.scale(qmc.Halton(2, rng=0).random(320 * int(np.prod(splits))), *bounds.T)
+        y, at = dropwave(X % 20 - 10), np.random.default_rng(0).uniform(*bounds.T, (1_000_000, 2))
+        surrogate = pck.MultiElementPCK(bounds, splits, overlap=0, n_jobs=1)
+        row = {"points": len(X), "fit (s)": timed(surrogate.fit, X, y)[1]}
+        row["predict (µs a point)"] = timed(surrogate.predict, at, repeats=2)[1]
+        for name, call in {
+            "fit": (surrogate.fit, X, y),
+            "predict a million": (surrogate.predict, at),
+        }.items():
+            tracemalloc.start()
+            timed(*call)
+            row[f"{name} (MB)"] = tracemalloc.get_traced_memory()[1] / 1e6
+            tracemalloc.stop()
+        rows.append(row)
+    show("Ten times the points, 320 in each element", rows[1:])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main(drop_wave, breaks, desorption, speed, scaling)

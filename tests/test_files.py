@@ -1,0 +1,102 @@
+"""Stored files: saving and loading, refusing damage, and opening a kept file of every format version."""
+
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pcksurrogate as pck
+import pymc_ext as px
+from pcksurrogate.simulators.store import RunStore
+from pymc_ext.app.study import read_study
+from pymc_ext.app.tds.experiment import read_experiment
+
+# Written once by the release that introduced each version. Never write them again.
+STORED = Path(__file__).parent / "stored"
+X, AT = np.split(np.random.default_rng(0).uniform(1, 2, (170, 2)), [120])
+Y = np.column_stack([np.abs(X[:, 0] - 1.4) + np.sin(3 * X[:, 1]), X[:, 0] ** 2])
+BOUNDS = {"größe": (1, 2, "log"), "b": (1, 2)}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    pck.MultiElementPCK(BOUNDS, 1).fit(X[:40], Y[:40, 1]).save(tmp_path / "s.nc")
+    return tmp_path / "s.nc"
+
+
+@pytest.mark.parametrize("y", [Y, Y[:, 0]], ids=["curve", "scalar"])
+@pytest.mark.parametrize(
+    "surrogate", [pck.MultiElementPCK(BOUNDS), pck.MultiElementPCK(BOUNDS, (2, 1)), pck.SparsePCE(BOUNDS)]
+)
+def test_a_loaded_surrogate_is_the_saved_one(tmp_path, surrogate, y):
+    surrogate.fit(pd.DataFrame(X, columns=list(BOUNDS)), y).save(tmp_path / "s.nc")
+    loaded = pck.load(tmp_path / "s.nc")
+    assert loaded.get_params() == surrogate.get_params() and str(loaded) == str(surrogate)
+    assert np.array_equal(loaded.predict(AT, return_std=True), surrogate.predict(AT, return_std=True))
+
+
+def test_a_bad_file_is_refused_with_its_fault(saved, tmp_path):
+    (tmp_path / "short.nc").write_bytes(saved.read_bytes()[:5000])
+    (tmp_path / "text.nc").write_text("a,b\n")
+    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with h5py.File(shutil.copy(saved, tmp_path / "newer.nc"), "r+") as file:
+        file.attrs["format_version"] = 99
+    with h5py.File(shutil.copy(saved, tmp_path / "changed.nc"), "r+") as file:
+        file["points_shape"][0, 0] += 1
+    faults = {
+        "short": "cut short",
+        "text": "not a pcksurrogate",
+        "other": "not a pcksurrogate",
+        "newer": "newer format 99",
+    }
+    for name, fault in (faults | {"changed": "damaged"}).items():
+        with pytest.raises(ValueError, match=fault):
+            pck.load(tmp_path / f"{name}.nc")
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    def full(_descriptor):
+        raise OSError("No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        pck.SparsePCE().fit(X, Y).save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_version_1_of_a_result_and_its_surrogate_opens_whole():
+    result, summary = px.load_result(STORED / "v1"), json.loads((STORED / "v1" / "summary.json").read_text())
+    expected = json.loads((STORED / "v1" / "predictions.json").read_text())
+    mean, std = result.surrogate.predict(expected["X"], return_std=True)
+    np.testing.assert_allclose(mean, expected["mean"], rtol=1e-8)
+    np.testing.assert_allclose(std, expected["std"], rtol=1e-3)
+    assert result.check.reason == summary["check"]["reason"] and result.runs.sizes["run"] == summary["runs"]
+    assert result.summary().loc["rate", "mean"] == pytest.approx(summary["parameters"]["rate"]["mean"])
+    assert "too fast" in result.runs["message"].to_numpy()[result.runs["failed"]][0]
+
+
+def test_version_1_of_a_run_store_opens_whole(tmp_path):
+    store = RunStore(shutil.copy(STORED / "v1" / "runs.sqlite", tmp_path), ["start", "rate"], "one")
+    runs, expected = store.runs(), px.load_result(STORED / "v1").runs
+    store.close()
+    assert np.array_equal([run.x for run in runs], expected["x"])
+    assert np.array_equal([run.output for run in runs if not run.failed], expected["y"][~expected["failed"]])
+
+
+def test_version_1_of_a_study_and_an_experiment_opens_whole():
+    study, experiment = (
+        read_study(STORED / "v1" / "study.toml"),
+        read_experiment(STORED / "v1" / "experiment.toml"),
+    )
+    assert study.domain.as_dict() == {"start": (0.5, 5), "rate": (0.01, 10, "log")}
+    assert study.observed.tolist() == [2.01, 1.08, 0.61, 0.34] and study.runs == 70
+    assert experiment.counts == [1, 2] and experiment.energies == (30, 120) and experiment.correlated
+    assert experiment.setup.concentration == (0.01, 0.1) and experiment.spectra[
+        0
+    ].heating_rate == pytest.approx(0.05)
