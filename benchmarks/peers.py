@@ -1,6 +1,7 @@
-"""Other libraries' Gaussian processes. Each function fits one from a start where it converges, and returns its predictor.
+"""Other libraries' Gaussian processes. Each function fits one, and returns its predictor.
 
-`start` is a length scale in the units of X. From their default starts, all three can end on the
+`start` is a length scale near the optimum, in the units of X.
+From their default starts, all three can end on the
 likelihood's plateau, where they predict no better than a constant.
 """
 

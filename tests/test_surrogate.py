@@ -135,8 +135,8 @@ def test_cubic_polynomials_are_reproduced(seed, dimension):
 def test_the_metrics_follow_their_definitions():
     true, predicted = np.array([0.0, 2.0, 4.0, 6.0]), np.array([1.0, 3.0, 5.0, 7.0])
     assert relative_mse(true, predicted) == pytest.approx(1 / 5)
-    assert pck.metrics.normalized_mean_error(true, true + [0, 0, 1, 3]) == pytest.approx(1 / 5**0.5)
-    assert pck.metrics.normalized_max_error(true, true + [0, 0, 1, 3]) == pytest.approx(3 / 5**0.5)
+    assert pck.metrics.normalized_mean_error(true, true + np.array([0, 0, 1, 3])) == pytest.approx(1 / 5**0.5)
+    assert pck.metrics.normalized_max_error(true, true + np.array([0, 0, 1, 3])) == pytest.approx(3 / 5**0.5)
     assert pck.metrics.squared_correlation(true, predicted) == pytest.approx(1)
     with pytest.raises(ValueError, match="one shape"):
         relative_mse(true, predicted[:, None])

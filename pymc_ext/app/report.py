@@ -161,7 +161,11 @@ def _check(result: Result) -> Part:
             check.effective_share,
             f"at least {limits.LEAST_CORRECTED_SHARE if check.corrected else limits.LEAST_EFFECTIVE_SHARE}",
         ],
-        ["Pareto k", check.pareto_k, f"at most {limits.MOST_PARETO_K}, if any weight stands out"],
+        [
+            "Pareto k",
+            check.pareto_k,
+            f"at most {limits.MOST_PARETO_K}, if one of 100 or more weights stands out",
+        ],
         [
             "Share that may be hidden from the surrogate",
             check.hidden_mass,

@@ -31,11 +31,12 @@ from pymc_ext.op import SurrogateOp
 GROWTH, ROUNDS = 0.1, 20
 # The check is tried once the expected error of the log-likelihood is this small.
 READY, READY_TO_CORRECT = 0.15, 0.4
-# The share of the budget after which exploring has cooled to the posterior itself.
-EXPLORED_BY = 0.6
+# Exploring is paced to the budget, but a generous one need not be spent: to at most this many runs
+# for each input. After this share of those, it has cooled to the posterior itself.
+ALLOWANCE, EXPLORED_BY = 250, 0.6
 # A little hot, so that the runs reach into the posterior's tails.
 NEAR_TEMPERATURE = 1.2
-# While runs are left, they explore until even the wariest outlook finds no hidden mass. An
+# Within that allowance, runs explore until even the wariest outlook finds no hidden mass. An
 # oscillating simulator never satisfies that one, so the verdict grants this share of the directions.
 VERDICT_DIRECTIONS = 0.5
 # Where the log-likelihood is typically less sure than this, the surrogate does not know the place.
@@ -64,6 +65,7 @@ class Campaign:
         self.stage = "first design"
         self.on_stage: Callable[[], None] = lambda: None
         self.rounds: Rounds
+        self._allowance = min(runner.budget - exact, len(runner.runs) + ALLOWANCE * self.domain.dimension)
         # Observed errors of the log-likelihood over those that the surrogate expected, in recent rounds.
         self._surprises: list[Array] = []
 
@@ -93,17 +95,15 @@ class Campaign:
         return outcome
 
     def _explore(self) -> Cloud | None:
-        spent, whole = (
-            len(self.runner.runs) - self._designed,
-            self.runner.budget - self.exact - self._designed,
-        )
+        spent, whole = len(self.runner.runs) - self._designed, self._allowance - self._designed
         return self.rounds.explore(spent / max(EXPLORED_BY * whole, 1))
 
     def _unexplored(self) -> list[Cloud]:
         """Where a mode could still hide, once the known ones are accurate."""
         if cloud := self._explore():
             return [self.rounds.promising(), cloud]
-        hidden, cloud = self._hidden_mass(self.rounds.wary())
+        spare = len(self.runner.runs) < self._allowance
+        hidden, cloud = self._hidden_mass(self.rounds.wary(0.0 if spare else VERDICT_DIRECTIONS))
         return [self.rounds.promising(), cloud] if hidden > MOST_HIDDEN_MASS / 2 else []
 
     def _other_places(self, number: int, near: Cloud) -> list[Cloud]:
@@ -132,7 +132,7 @@ class Campaign:
         wanted = int(np.clip((runner.budget - self.exact) // 7, 2 * dimension + 6, 40 * dimension))
         # Whoever can afford a correction gains more from fewer rounds than from fewer runs.
         least = 2 * GROWTH if self.exact else GROWTH
-        self._growth = max(least, ((runner.budget - self.exact) / wanted) ** (1 / ROUNDS) - 1)
+        self._growth = max(least, (self._allowance / wanted) ** (1 / ROUNDS) - 1)
         self._enter("first design")
         runner.run(
             self.rounds.spread(max(min(self._filling_workers(wanted), available), 0), runner.table()[0])

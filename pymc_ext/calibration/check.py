@@ -16,6 +16,7 @@ FEWEST_DRAWS = 20
 MOST_ERROR_SD = 0.35
 LEAST_EFFECTIVE_SHARE = 0.85
 MOST_PARETO_K = 0.7
+FEWEST_FOR_TAIL, HEAVY_SHARE = 100, 0.025
 MOST_HIDDEN_MASS = 0.1
 MOST_FAILURE_SHIFT = 0.25
 MOST_R_HAT = 1.02
@@ -136,9 +137,8 @@ def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -
             effective_share(trial.weights),
             compat.pareto_k(errors),
         )
-    # The tail's shape means nothing while no weight stands out: at 2.5 times the mean, or, among
-    # the many draws of a correction, at 2% of their sum.
-    heavy = tail > MOST_PARETO_K and trial.weights.sum() < (50 if corrected else 0.4 * count)
+    # The largest weight is 1. The tail's shape is noise in a few draws, and harmless if no weight stands out.
+    heavy = tail > MOST_PARETO_K and count >= FEWEST_FOR_TAIL and trial.weights.sum() < 1 / HEAVY_SHARE
     doubts = []
     if failed and (trial.failure_shift() > MOST_FAILURE_SHIFT or failed > count):
         doubts.append(
