@@ -13,7 +13,12 @@ A surrogate is three flat arrays, laid out by `packed.py`:
 Fitted numbers are arguments, never globals, so one compiled function serves every surrogate.
 """
 
+from functools import cache
+from typing import Any
+
+import llvmlite.binding
 import numpy as np
+from numba import carray, cfunc, types
 
 from pcksurrogate.domain import Array
 from pcksurrogate.element.correlation import GAUSSIAN, compiled, correlate
@@ -27,6 +32,9 @@ POINTS, TERMS, COMPONENTS, VALUES_AT, TERMS_AT, FACTOR_AT, ELEMENT_RECORD = rang
 
 # Beyond this share of the box's width outside it, predictions stay constant and so stay finite.
 EXTRAPOLATION = 0.5
+_C_SIGNATURE = types.void(
+    types.CPointer(types.int64), *[types.CPointer(types.float64)] * 4, *[types.int64] * 3
+)
 
 
 @compiled(reorders=True)
@@ -223,3 +231,27 @@ def _evaluate_rows(
                     _add_scaled(slope, scale, result[moment, 1 + axis])
                     _add_scaled(slope, scale * stack[here + 2 + axis], result[moment, 0])
     return strays
+
+
+def by_symbol() -> Any:
+    """`evaluate` for other compiled code: pointers to its arrays, then the first three sizes of `out`.
+
+    Numba would otherwise copy the kernels into each caller, optimise them again there, and keep
+    stale copies in that caller's disk cache.
+    """
+    llvmlite.binding.add_symbol("pcksurrogate_evaluate", _c_function().address)
+    return types.ExternalFunction("pcksurrogate_evaluate", _C_SIGNATURE)
+
+
+@cache
+def _c_function() -> Any:
+    return cfunc(_C_SIGNATURE, cache=True)(_from_pointers)
+
+
+def _from_pointers(
+    layout: Any, values: Any, factors: Any, X: Any, out: Any, rows: int, moments: int, orders: int
+) -> None:
+    # The kernels read lengths from `layout`, never from these three arrays.
+    unbounded = 1 << 40
+    flat = carray(layout, unbounded), carray(values, unbounded), carray(factors, unbounded)
+    evaluate(*flat, carray(X, (rows, layout[INPUTS])), carray(out, (rows, moments, orders, layout[OUTPUTS])))

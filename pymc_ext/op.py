@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
-import inspect
+import uuid
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,6 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pcksurrogate import evaluation
 from pcksurrogate._lazy import after_import
 from pcksurrogate.base import Surrogate
-from pcksurrogate.element import correlation
 from pcksurrogate.errors import InputError, some
 from pymc_ext.compat import ReverseMode
 
@@ -120,17 +119,15 @@ class SurrogateOp(ReverseMode, Op):
 
     def _shared(self, name: str) -> Any:
         if name not in self._arrays:
-            self._arrays[name] = pytensor.shared(getattr(self.packed, name), borrow=True)
+            # nutpie tells shared variables apart by their names.
+            unique = f"surrogate_{name}_{uuid.uuid4().hex}"
+            self._arrays[name] = pytensor.shared(getattr(self.packed, name), unique, borrow=True)
         return self._arrays[name]
 
 
 @_vectorize_node.register(SurrogateOp)
 def _vectorize(op: SurrogateOp, _node: Apply, *inputs: Any) -> Apply:
     return op.make_node(*inputs)
-
-
-# Numba's disk cache does not notice changes in the functions that a cached function calls.
-_KERNEL_SOURCE = inspect.getsource(evaluation) + inspect.getsource(correlation)
 
 
 @register_funcify_and_cache_key(SurrogateOp)
@@ -142,19 +139,19 @@ def _to_numba(op: SurrogateOp, node: Apply, **_options: Any) -> tuple[Any, str]:
         f"{part}.copy().reshape(x.shape[:-1] + {tuple(output.type.shape[batch:])})"
         for part, output in zip(parts, node.outputs, strict=False)
     ]
-    contiguous = [f"np.ascontiguousarray({name})" for name in (*arrays[:2], arrays[-1])]
+    pointers = [f"np.ascontiguousarray({name}).ctypes" for name in (*arrays[:2], arrays[-1])]
     source = f"""
 def surrogate(x, {", ".join(arrays)}):
     if x.shape[-1] != {size}:
         raise ValueError("The surrogate takes (..., {size}) inputs.")
     points = x.copy().reshape((-1, {size}))
     out = np.empty((len(points), {op.moments}, {1 + size * op.with_slopes}, {op.packed.outputs}))
-    evaluate({", ".join(contiguous)}, points, out)
+    evaluate({", ".join(pointers)}, points.ctypes, out.ctypes, len(out), out.shape[1], out.shape[2])
     return {", ".join(results)}
 """
-    scope = {"np": np, "evaluate": evaluation.evaluate, "__name__": __name__}
+    scope = {"np": np, "evaluate": evaluation.by_symbol(), "__name__": __name__}
     function = compile_numba_function_src(source, "surrogate", scope)
-    return numba_njit(function), hashlib.sha256((source + _KERNEL_SOURCE).encode()).hexdigest()
+    return numba_njit(function), hashlib.sha256(source.encode()).hexdigest()
 
 
 def _refuse_jax(dispatch: Any) -> None:

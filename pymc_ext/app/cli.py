@@ -101,6 +101,8 @@ def main() -> None:
     # A scheduler's polite request to stop is treated as Ctrl-C, so that programs in flight are ended too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.showwarning = lambda message, *_where, **_more: print(f"Warning: {message}", file=sys.stderr)
+    # Neither notice bears on what these commands do.
+    warnings.filterwarnings("ignore", r"PyTensor could not link to a BLAS|\s*ArviZ is undergoing")
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
     try:

@@ -117,6 +117,9 @@ def _missed(own: Array, other: Array, bins: int = 20) -> float:
 
 def _problem(row: dict[str, Any], draws: list[Array]) -> str:
     problems = []
+    distinct = min(len(np.unique(x)) for x in draws)
+    if np.isfinite(row["log_evidence"]) and distinct < 0.5 * draws[0].size:
+        problems.append(f"its {draws[0].size} particles collapsed onto {distinct} points")
     if row["missed_mass"] > MOST_MISSED:
         problems.append(
             f"missed a mode or region that holds {row['missed_mass']:.0%} of another sampler's draws"
