@@ -62,6 +62,7 @@ def test_other_units_give_the_same_physics():
     ("header", "offset", "factor"),
     [
         ("T_K,rate_wppm_per_s", 0, 1),
+        ("temperature (k),RATE (WPPM/S)", 0, 1),
         ("Temperature (°C),Rate (wt ppm/min)", -273.15, 60),
         ("T [K],desorption [mol m-3 s-1]", 0, WPPM),
         ("T,J\nK,mol/m2/s", 0, WPPM * 6.3e-3 / 2),

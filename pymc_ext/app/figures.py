@@ -89,6 +89,7 @@ def check(result: Result) -> Figure:
         left.axline((simulator[usable].mean(),) * 2, slope=1, color="0.3", linewidth=0.8)
     left.set(xlabel="log-likelihood by the simulator", ylabel="by the surrogate")
     right.hist(simulator[usable] - surrogate[usable], 20)
+    right.xaxis.set_major_locator(MaxNLocator(5))
     right.set(xlabel="their difference", ylabel="check runs")
     return figure
 

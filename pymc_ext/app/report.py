@@ -101,9 +101,8 @@ def rounded(value: float, sd: float) -> str:
     return f"{value:.{max(int(np.floor(np.log10(max(abs(value), sd)))) - place, 0)}e}"
 
 
-def plus_minus(values: Array) -> str:
-    sd = float(values.std(ddof=1))
-    return f"{rounded(values.mean(), sd)} ± {rounded(sd, sd)}"
+def plus_minus(mean: float, sd: float) -> str:
+    return f"{rounded(mean, sd)}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{rounded(sd, sd)}"
 
 
 def _parameters(result: Result, draws: dict[str, Array]) -> Part:
@@ -121,7 +120,7 @@ def _parameters(result: Result, draws: dict[str, Array]) -> Part:
             if name in bounds
             else ""
         )
-        table.append([name, plus_minus(values), *texts, limit])
+        table.append([name, plus_minus(values.mean(), values.std(ddof=1)), *texts, limit])
     table += [[name, f"{low:g}", "", "", "fixed"] for name, (low, high, *_) in bounds.items() if low == high]
     text = (
         "A region is the smallest set of values that holds that share of the posterior. The log evidence is "

@@ -11,7 +11,7 @@ from scipy.constants import Avogadro
 
 from pcksurrogate.plots import literal
 from pymc_ext.app.figures import WIDTH, new_figure
-from pymc_ext.app.report import Part, rounded, write_report
+from pymc_ext.app.report import Part, plus_minus, write_report
 from pymc_ext.app.series import Series
 from pymc_ext.app.tds import inference
 from pymc_ext.app.tds.model import suffixes
@@ -85,7 +85,7 @@ def _traps(fit: TrapFit) -> Part:
     columns += [("hydrogen_share", 100), ("spectrum_share", 100)]
     for number, trap in fit.traps.iterrows():
         pairs = ((trap[name] * scale, trap[f"{name}_sd"] * scale) for name, scale in columns)
-        table.append([str(number), *(f"{rounded(mean, sd)} ± {rounded(sd, sd)}" for mean, sd in pairs)])
+        table.append([str(number), *(plus_minus(mean, sd) for mean, sd in pairs)])
     text = (
         "Binding energies and densities, as mean ± sd, weakest trap first. The shares are of the hydrogen in the "
         "plate when the ramp starts, and of that released within the (first) measured spectrum; the lattice has the "

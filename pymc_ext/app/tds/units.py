@@ -86,6 +86,8 @@ def header_unit(labels: list[str], kind: Kind) -> str | None:
         if bracket and re.search(r"10\s*[\^*⁻⁰¹²³⁴-⁹]|\d[eE][-+]?\d|[x×*]\s*10", bracket[1]):
             return None  # A scale factor outside the brackets might multiply or divide.
         unit = bracket[2] if bracket else re.sub(NAME_WORDS, "", label)
-        if convert(1.0, unit, kind) is not None:
-            return re.sub(r"\s*\bper\b\s*", "/", unit.replace("_", " ")).strip()
+        # A header typed all in one case has lost that of its unit.
+        for spelling in (unit, unit.swapcase() if unit.isupper() or unit.strip("° ") in ("k", "c") else unit):
+            if convert(1.0, spelling, kind) is not None:
+                return re.sub(r"\s*\bper\b\s*", "/", spelling.replace("_", " ")).strip()
     return None
