@@ -43,6 +43,8 @@ class MultiElementPCK(Surrogate):
         "auto" cuts at kinks and jumps, where a cut lowers the error, and where an element grows
         costly. A sequence is a regular grid, with a count for each input. One number is a total
         that the inputs share by their Sobol indices.
+    element_size : int
+        With "auto", an element that holds more points than this is halved.
     overlap : float
         Each element also trains on its neighbours' points within this share of its width.
         0 is the paper's method, and is right where a face of a regular grid lies on a true jump.
@@ -94,6 +96,7 @@ class MultiElementPCK(Surrogate):
         bounds: Bounds | None = None,
         splits: str | int | Sequence[int] = "auto",
         *,
+        element_size: int = 800,
         overlap: float = 0.25,
         blend: bool = True,
         degrees: tuple[int, int] = (2, 6),
@@ -107,6 +110,7 @@ class MultiElementPCK(Surrogate):
     ) -> None:
         self.bounds = bounds
         self.splits = splits
+        self.element_size = element_size
         self.overlap = overlap
         self.blend = blend
         self.degrees = degrees
@@ -160,6 +164,7 @@ class MultiElementPCK(Surrogate):
                 raise InputError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
         if not isinstance(self.overlap, int | float) or not 0 <= self.overlap <= 1:
             raise InputError(f"overlap must lie between 0 and 1, not {self.overlap!r}.")
+        whole_number("element_size", self.element_size, 20)
         fixed = isinstance(self.nugget, int | float) and not isinstance(self.nugget, bool)
         if not (0 <= float(self.nugget) < np.inf if fixed else self.nugget in ("auto", "fit")):
             raise InputError(f'nugget must be "auto", "fit" or a number of at least 0, not {self.nugget!r}.')
@@ -202,7 +207,7 @@ class MultiElementPCK(Surrogate):
         return list(zip(members, self._map(fit_element, jobs, work), strict=True))
 
     def _fit_automatic(self, samples: Samples, settings: Settings) -> tuple[Box, list[tuple[Array, Fit]]]:
-        splitter = Splitter(samples, settings, self.overlap)
+        splitter = Splitter(samples, settings, self.overlap, self.element_size)
         tree = Box.cube(samples.unit.shape[1])
         with progress_bar(1, self.progress and len(samples.unit) > 5000) as report:
             report("choosing cuts", 0)

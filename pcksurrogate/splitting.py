@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from pcksurrogate.element.model import Element, Fit, Samples, Settings, fit_elem
 from pcksurrogate.packed import Packed
 from pcksurrogate.partition import Box
 
-# The most points in an automatic element, neighbours aside; and in a trial fit of a larger box.
-ELEMENT_POINTS = 800
+# The most points in a trial fit of a box that is too large.
 TRIAL_POINTS = 400
 # The most points, neighbours included, unless the box itself holds more.
 TRAINING_POINTS = 1200
 # A cut must bring the leave-one-out error down to this share. Leave-one-out errors are noisy, so
 # a smaller gain is often none.
 SHARP_GAIN, SMOOTH_GAIN = 0.6, 0.4
+# One of several breaks may gain little alone, so this many cuts in a row are followed up on credit.
+CREDIT = 2
 
 
 def fewest_points(dimension: int) -> int:
@@ -47,8 +48,13 @@ class Grown:
 class Splitter:
     """Finds the cuts for one set of samples."""
 
-    def __init__(self, samples: Samples, settings: Settings, overlap: float) -> None:
-        self.samples, self.settings, self.overlap = samples, settings, overlap
+    def __init__(self, samples: Samples, settings: Settings, overlap: float, element_size: int) -> None:
+        self.samples, self.settings, self.overlap, self.element_size = (
+            samples,
+            settings,
+            overlap,
+            element_size,
+        )
         self.dimension = samples.unit.shape[1]
         self.smallest_side = max(20, 6 * self.dimension)
         spread = (samples.outputs - samples.outputs.mean(axis=0)) / samples.output_scale
@@ -57,16 +63,17 @@ class Splitter:
     def cut_costly(self, box: Box) -> None:
         """Cut `box` until no leaf holds too many points, guided by fits to subsets."""
         own = np.flatnonzero(box.owns(self.samples.unit))
-        if len(own) <= ELEMENT_POINTS:
+        if len(own) <= self.element_size:
             return
-        subset = np.sort(np.random.default_rng(self.settings.seed).choice(own, TRIAL_POINTS, replace=False))
+        size = min(TRIAL_POINTS, self.element_size)
+        subset = np.sort(np.random.default_rng(self.settings.seed).choice(own, size, replace=False))
         fit, solution = solve_element(self.samples.take(subset), self.settings)
         unit = self.samples.unit[own]
         cut = self._sharp_cut(box, subset, own, solution)
         if cut is not None:
             upper = self.samples.unit[subset, cut[0]] >= cut[1]
             sides = [subset[upper], subset[~upper]]
-            errors = (fit_element(self.samples.take(rows), self.settings).errors for rows in sides)
+            errors = (fit_element(self.samples.take(rows), self._quick(solution)).errors for rows in sides)
             if min(map(len, sides)) < 3 or sum(map(self._total, errors)) > 0.3 * self._total(fit.errors):
                 cut = None
         smooth = median_cut(unit, fit.element) if cut is None else None
@@ -76,35 +83,49 @@ class Splitter:
 
     def grow(self, box: Box) -> Grown:
         """Fit `box`, and cut it further for as long as that lowers the leave-one-out error."""
-        return self._improve(*self._fit(box))
-
-    def _fit(self, box: Box) -> tuple[Grown, tuple[int, float] | None]:
-        """Fit one leaf, and name the place where it looks most like having a break."""
-        rows = training_rows(box, self.samples.unit, self.overlap)
-        fit, solution = solve_element(self.samples.take(rows, box), self.settings)
-        own = box.owns(self.samples.unit[rows])
-        leaf = Grown(box, [(rows, fit)], self._total(fit.errors[own]))
-        if own.sum() < 2 * self.smallest_side or leaf.error <= self.negligible * own.sum():
-            return leaf, None
-        return leaf, self._sharp_cut(box, rows, rows[own], solution)
-
-    def _improve(self, leaf: Grown, sharp_cut: tuple[int, float] | None) -> Grown:
-        if sharp_cut and (grown := self._try(leaf, sharp_cut, True)):
+        whole = self._fit(box, self.settings)
+        grown = self._improve(*whole, CREDIT)
+        if not grown.box.children:
             return grown
-        unit = self.samples.unit[leaf.box.owns(self.samples.unit)]
-        if len(unit) >= 5 * self.smallest_side and leaf.error > self.negligible * len(unit):
-            cut = median_cut(unit, leaf.fits[0][1].element)
-            if cut and (grown := self._try(leaf, cut, False)):
-                return grown
-        return leaf
+        # The trials took short cuts, and a break may have hidden noise from the first fit.
+        fits = [self._fit(leaf, self.settings)[0] for leaf in grown.box.leaves()]
+        error = sum(fit.error for fit in fits)
+        return Grown(grown.box, [fit.fits[0] for fit in fits], error) if error < whole[0].error else whole[0]
 
-    def _try(self, leaf: Grown, cut: tuple[int, float], sharp: bool) -> Grown | None:
+    def _quick(self, solution: Solution) -> Settings:
+        """Settings for trial fits within a box, which take over its finding about noise."""
+        nugget = self.settings.nugget
+        if nugget == "auto":
+            nugget = "fit" if solution.nugget else 0.0
+        return replace(self.settings, nugget=nugget, optimizer="scan", rival=False)
+
+    def _fit(self, box: Box, settings: Settings) -> tuple[Grown, Solution]:
+        rows = training_rows(box, self.samples.unit, self.overlap)
+        fit, solution = solve_element(self.samples.take(rows, box), settings)
+        own = box.owns(self.samples.unit[rows])
+        return Grown(box, [(rows, fit)], self._total(fit.errors[own])), solution
+
+    def _improve(self, leaf: Grown, solution: Solution, credit: int) -> Grown:
+        rows, fit = leaf.fits[0]
+        own = rows[leaf.box.owns(self.samples.unit[rows])]
+        if len(own) < 2 * self.smallest_side or leaf.error <= self.negligible * len(own):
+            return leaf
+        settings, cut = self._quick(solution), self._sharp_cut(leaf.box, rows, own, solution)
+        if cut and (grown := self._try(leaf, cut, True, settings, credit)):
+            return grown
+        cut = median_cut(self.samples.unit[own], fit.element) if len(own) >= 5 * self.smallest_side else None
+        return (cut and self._try(leaf, cut, False, settings, credit)) or leaf
+
+    def _try(
+        self, leaf: Grown, cut: tuple[int, float], sharp: bool, settings: Settings, credit: int
+    ) -> Grown | None:
         box = leaf.box.as_leaf()
-        first_fits = [self._fit(child) for child in box.cut(*cut, sharp=sharp)]
-        # One of several breaks may gain little alone, so a cut that does no harm is followed up.
-        if sum(side.error for side, _ in first_fits) > (1.5 if sharp else 0.8) * leaf.error:
+        first_fits = [self._fit(child, settings) for child in box.cut(*cut, sharp=sharp)]
+        ratio = sum(side.error for side, _ in first_fits) / leaf.error
+        credit = CREDIT if ratio <= SHARP_GAIN else credit - 1
+        if credit < 0 or ratio > (1.5 if sharp else 0.8):
             return None
-        sides = [self._improve(*first) for first in first_fits]
+        sides = [self._improve(*first, credit) for first in first_fits]
         error = sum(side.error for side in sides)
         if error > (SHARP_GAIN if sharp else SMOOTH_GAIN) * leaf.error:
             return None
@@ -125,7 +146,10 @@ class Splitter:
         at = int(np.searchsorted(unit[order, axis], position))
         margin = min(max(3, len(rows) // 40), min(at, len(rows) - at) // 3)
         below, above = order[: at - margin], order[at + margin :]
-        sides = [self._alone(fit_element(self.samples.take(side), self.settings)) for side in (below, above)]
+        sides = [
+            self._alone(fit_element(self.samples.take(side), self._quick(solution)))
+            for side in (below, above)
+        ]
         start, end = max(unit[below[-1], axis], box.low[axis]), min(unit[above[0], axis], box.high[axis])
         between = own[(unit[own, axis] >= start) & (unit[own, axis] <= end)]
         return self._place(axis, between, sides) or found

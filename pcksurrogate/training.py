@@ -8,13 +8,13 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from pcksurrogate.design import farthest_points, mipt
-from pcksurrogate.domain import Array, Bounds, Domain
+from pcksurrogate.design import mipt
+from pcksurrogate.domain import Bounds, Domain
 from pcksurrogate.errors import InputError, SimulatorError, SurrogateWarning, warn, whole_number
 from pcksurrogate.estimator import MultiElementPCK
 from pcksurrogate.files import PathLike
+from pcksurrogate.placement import integrated_error, where_error_is
 from pcksurrogate.progress import progress_bar
 from pcksurrogate.simulators.call import Simulator
 from pcksurrogate.simulators.identity import digest
@@ -24,6 +24,8 @@ from pcksurrogate.validation import output_scale
 
 # Each stage has this many times the runs of the one before.
 GROWTH = 1.35
+# From this many runs on, the stages before the last refit only the candidate that leads.
+COSTLY = 1000
 
 
 def train(
@@ -54,7 +56,8 @@ def train(
     runs : int
         The most simulator runs, counting `previous` and stored ones.
     splits : "auto", int or sequence of int
-        As for `MultiElementPCK`.
+        As for `MultiElementPCK`. With "auto", small Matérn elements are tried too, unless `options`
+        set the kernel or the element size, and the lower leave-one-out error wins.
     random_state : int or numpy.random.Generator, optional
     tolerance : float, optional
         Stop early once the leave-one-out relative MSE is this low, and the newest runs were
@@ -80,6 +83,11 @@ def train(
         raise InputError(f"tolerance is a relative mean squared error above 0, not {tolerance!r}.")
     surrogate = MultiElementPCK(bounds, splits, **options)
     surrogate._check_before_running(domain, runs)
+    candidates = [surrogate]
+    if isinstance(splits, str) and not {"kernel", "element_size"} & set(options):
+        # A function with moving fronts or peaks needs length scales that differ from place to place.
+        rough = {"kernel": "matern52", "element_size": 40 * max(domain.dimension, 3)}
+        candidates.append(MultiElementPCK(bounds, splits, **(options | rough)))
     rng = np.random.default_rng(random_state)
     settings = (domain.as_dict(), runs, splits, tolerance, adaptive, options, rng.bit_generator.state)
     runner = Runner(
@@ -96,9 +104,11 @@ def train(
     with keeping_runs(runner), progress_bar(runs, surrogate.progress) as report:
         runner.on_run = lambda: report(runner.status(), len(runner.runs) + len(runner.arrived))
         stages = _stages(runs, domain.dimension, tolerance is not None, adaptive)
-        met = _refine(surrogate, runner, stages, tolerance, adaptive, rng)
+        met = _refine(candidates, runner, stages, tolerance, adaptive, rng)
         runner.absorb_stored()
-        _fit(surrogate, runner)
+        surrogate, held = _best_fit(candidates, runner)
+    for entry in held:
+        warn(str(entry.message), entry.category)
     surrogate.runs_ = to_dataset(runner.runs, domain.names, runner.outputs)
     if failures := describe_failures(runner.runs, domain.names):
         warn(failures)
@@ -112,7 +122,7 @@ def train(
 
 def _stages(runs: int, dimension: int, may_stop: bool, adaptive: bool) -> list[int]:
     """The number of runs at the end of each stage."""
-    first = max(10 * dimension + 10, 0 if may_stop else runs // 3 if adaptive else runs)
+    first = max(10 * dimension + 10, 0 if may_stop else runs // 4 if adaptive else runs)
     stages = [runs]
     while stages[0] / GROWTH >= first:
         stages.insert(0, int(stages[0] / GROWTH))
@@ -120,7 +130,7 @@ def _stages(runs: int, dimension: int, may_stop: bool, adaptive: bool) -> list[i
 
 
 def _refine(
-    surrogate: MultiElementPCK,
+    candidates: list[MultiElementPCK],
     runner: Runner,
     stages: list[int],
     tolerance: float | None,
@@ -128,72 +138,39 @@ def _refine(
     rng: np.random.Generator,
 ) -> bool:
     """Run the stages, and say whether the tolerance was met."""
-    fitted = False
+    guide = None
     for size in stages:
-        known = runner.table()[0]
-        if (count := size - len(runner.runs)) > 0 and fitted and adaptive:
-            runner.run(_where_error_is(surrogate, runner.domain, known, count, rng))
+        known, count = runner.table()[0], size - len(runner.runs)
+        if count > 0 and guide is not None and adaptive:
+            runner.run(where_error_is(guide, known, count, rng))
         elif count > 0:
             runner.run(mipt(runner.domain.as_dict(), count, existing=known, random_state=rng))
+        elif guide is not None:
+            continue
         X, outputs, failed = runner.table()
         if size == stages[-1] or np.sum(~failed) < 2 * runner.domain.dimension + 4:
             continue
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SurrogateWarning)
-            new = np.flatnonzero(~failed[len(known) :]) + len(known)
-            surprise = np.inf
-            if fitted and len(new):
-                errors = surrogate.predict(X[new]).reshape(len(new), -1) - outputs[new]
-                surprise = np.mean((errors / output_scale(outputs[~failed])) ** 2)
-            _fit(surrogate, runner)
-        fitted = True
+        new, surprise = np.flatnonzero(~failed[len(known) :]) + len(known), np.inf
+        if guide is not None and len(new):
+            errors = guide._packed.evaluate(X[new])[0][:, 0, 0] - outputs[new]
+            surprise = np.mean((errors / output_scale(outputs[~failed])) ** 2)
+        guide = _best_fit(candidates if guide is None or size < COSTLY else [guide], runner)[0]
         # The new runs tested the model before this one, and in its worst places.
-        if tolerance is not None and surrogate.loo_error_ <= tolerance and surprise <= 10 * tolerance:
+        if tolerance is not None and guide.loo_error_ <= tolerance and surprise <= 10 * tolerance:
             return True
     return False
 
 
-def _fit(surrogate: MultiElementPCK, runner: Runner) -> None:
+def _best_fit(candidates: list[MultiElementPCK], runner: Runner) -> tuple[MultiElementPCK, list[Any]]:
+    """The candidate with the lowest leave-one-out error, and the warnings of its fit, held back."""
     X, outputs, failed = runner.table()
     if np.sum(~failed) < 2:
         raise SimulatorError(f"Too few runs succeeded. {describe_failures(runner.runs, runner.domain.names)}")
-    surrogate.fit(X[~failed], outputs[~failed, 0] if runner.scalar else outputs[~failed])
-
-
-def _where_error_is(
-    surrogate: MultiElementPCK, domain: Domain, known: Array, count: int, rng: np.random.Generator
-) -> Array:
-    """New points whose spacing shrinks where nearby leave-one-out errors are large."""
-    dimension, design = domain.dimension, domain.to_unit(known)
-    on_faces = (
-        _across_breaks(surrogate, count // 8, rng) if surrogate._packed.domain.dimension == dimension else []
-    )
-    outputs = surrogate.y_train_.reshape(len(surrogate.y_train_), -1)
-    errors = np.mean(
-        ((outputs - surrogate.loo_predictions_.reshape(outputs.shape)) / output_scale(outputs)) ** 2, 1
-    )
-    pool = rng.random((max(20_000, 20 * count), dimension))
-    neighbours = KDTree(domain.to_unit(surrogate.X_train_)).query(
-        pool, k=min(2 * dimension + 2, len(errors))
-    )[1]
-    local = errors[neighbours].mean(axis=1) + 1e-300
-    # The floor keeps some runs everywhere, for features that no run has seen yet.
-    weights = (local / local.mean() + 0.01) ** (1 / (dimension + 4))
-    design = np.vstack([design, *on_faces])
-    chosen = pool[farthest_points(pool, design, count - len(on_faces), weights=weights)]
-    return domain.from_unit(np.vstack([*on_faces, chosen]))
-
-
-def _across_breaks(surrogate: MultiElementPCK, most: int, rng: np.random.Generator) -> list[Array]:
-    """Points inside the gap between runs that each kink or jump lies in, which narrow it down."""
-    packed = surrogate._packed
-    unit = packed.domain.to_unit(surrogate.X_train_)
-    breaks = [box for box in packed.tree.walk() if box.children and box.sharp]
-    points = []
-    for box in breaks:
-        lower, upper = (unit[child.owns(unit), box.axis] for child in box.children)
-        if len(lower) and len(upper) and upper.min() - lower.max() > 1e-7:
-            for position in np.linspace(lower.max(), upper.min(), min(most // len(breaks), 5) + 2)[1:-1]:
-                points.append(box.low + rng.random(len(box.low)) * box.width)
-                points[-1][box.axis] = position
-    return points
+    fits = []
+    for candidate in candidates:
+        with warnings.catch_warnings(record=True) as held:
+            warnings.simplefilter("always", SurrogateWarning)
+            fits.append(
+                (candidate.fit(X[~failed], outputs[~failed, 0] if runner.scalar else outputs[~failed]), held)
+            )
+    return min(fits, key=lambda fit: integrated_error(fit[0]))

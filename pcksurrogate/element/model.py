@@ -28,6 +28,8 @@ class Settings:
     nugget: str | float = "auto"
     optimizer: str = "scan"
     seed: int = 0
+    # Also try a constant trend, where the selected one may do harm.
+    rival: bool = True
 
 
 @dataclass(frozen=True)
@@ -156,7 +158,7 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
     # A trend that is large for its data, or chosen amid noise, can take from Kriging more than it
     # gives. A crowd counts as one place.
     places = len(np.unique(np.round(50 * points), axis=0))
-    if not shaped and len(exponents) > (1 if solution.nugget else max(places / 16, 1)):
+    if settings.rival and not shaped and len(exponents) > (1 if solution.nugget else max(places / 16, 1)):
         rival = solve(exponents[:1])
         if _expected_error(rival) < _expected_error(solution):
             solution, exponents = rival, exponents[:1]
