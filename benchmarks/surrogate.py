@@ -1,9 +1,10 @@
 """The surrogate against the paper's tables, and against other libraries.
 
-Run: python -m benchmarks.surrogate [drop_wave] [breaks] [desorption] [speed] [scaling]
+Run: python -m benchmarks.surrogate [drop_wave] [breaks] [desorption] [speed] [single_models] [scaling]
 """
 
 import resource
+import sys
 import tracemalloc
 import warnings
 
@@ -138,6 +139,7 @@ def desorption():
         }
         row |= {"seconds": seconds, "file (MB)": (RESULTS / "desorption.nc").stat().st_size / 1e6}
         rows.append(row | {"peak so far (GB)": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6})
+        print(rows[-1], file=sys.stderr, flush=True)
 
     add("scalar, defaults", len(X), lambda: pck.MultiElementPCK(limits, splits).fit(X, y), at, true)
     add("scalar, plain expansion", len(X), lambda: pck.SparsePCE(limits).fit(X, y), at, true)
@@ -169,22 +171,22 @@ def on_elements(fit, X, y, start):
     return predict, predictors[element_of(HELD_OUT[0])]
 
 
-def speed():
+def against_peers(single):
     X, rows = pck.mipt(SQUARE, 2880, random_state=0), []
     y, true, point = dropwave(X), dropwave(HELD_OUT), HELD_OUT[:1].copy()
 
     def add(library, layout, fit, repeats):
         (predict, predict_one), seconds = timed(fit, repeats=repeats)
         predicted, batch = timed(predict, HELD_OUT, repeats=repeats + 1)
-        single = timed(lambda: [predict_one(point) for _ in range(200)], repeats=9)[1] / 200
+        alone = timed(lambda: [predict_one(point) for _ in range(200)], repeats=9)[1] / 200
         row = {
             "library": library,
             "model": layout,
             "relative MSE": metrics.relative_mse(true, predicted),
             "fit (s)": seconds,
         }
-        rows.append(row | {"batch (µs a point)": 1e6 * batch / len(true), "one point (µs)": 1e6 * single})
-        print(rows[-1], flush=True)
+        rows.append(row | {"batch (µs a point)": 1e6 * batch / len(true), "one point (µs)": 1e6 * alone})
+        print(rows[-1], file=sys.stderr, flush=True)
 
     for name, options in (("3×3, overlap 0", {"overlap": 0}), ("3×3, defaults", {})):
         add(
@@ -195,10 +197,19 @@ def speed():
         )
     start = 0.5  # Near the optimum, which the peers are thereby told.
     for library, fit in PEERS.items():
-        add(library, "3×3, overlap 0", lambda fit=fit: on_elements(fit, X, y, start), 2)
-    for library, fit in PEERS.items():
-        add(library, "single", lambda fit=fit: [fit(X, y, start)] * 2, 1)
+        if single:
+            add(library, "one model", lambda fit=fit: [fit(X, y, start)] * 2, 1)
+        else:
+            add(library, "3×3, overlap 0", lambda fit=fit: on_elements(fit, X, y, start), 2)
     show("Drop-Wave, 2,880 points", rows)
+
+
+def speed():
+    against_peers(single=False)
+
+
+def single_models():
+    against_peers(single=True)
 
 
 def scaling():
@@ -224,4 +235,4 @@ def scaling():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(drop_wave, breaks, desorption, speed, scaling)
+    main(drop_wave, breaks, desorption, speed, single_models, scaling)

@@ -29,6 +29,8 @@ MAX_ELEMENTS = 10_000
 BLEND_SHARE = 0.25
 # The summed squares of the elements' sizes above which a fit takes several seconds.
 LONG_FIT = 8e6
+# Below this relative MSE, noise cannot be told from the trend's own truncation, and is not worth a warning.
+FAINT = 1e-6
 
 
 class MultiElementPCK(Surrogate):
@@ -258,7 +260,7 @@ class MultiElementPCK(Surrogate):
         if self._conflicting and self.nugget != "fit":
             cure = "A nugget was fitted." if self.nugget == "auto" else 'Use nugget="fit".'
             warn(f"The simulator is not deterministic: repeated rows of X have different outputs. {cure}")
-        elif self.nugget == "auto" and owned[noisy].sum() > 0.3 * owned.sum():
+        elif self.nugget == "auto" and owned[noisy].sum() > 0.3 * owned.sum() and self.loo_error_ > FAINT:
             warn(
                 "The outputs look noisy: the simulator is not deterministic, or varies faster than the design "
                 'resolves. A nugget was fitted. Pass nugget="fit" to accept that, or nugget=0 to interpolate.'
