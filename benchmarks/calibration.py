@@ -5,6 +5,7 @@ Run: python -m benchmarks.calibration [exact] [starved] [coverage] [against_runs
 
 import resource
 import time
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -150,23 +151,18 @@ def against_runs():
 
 
 def workers():
-    times = T[:10]
-
-    def simulator(x):
-        return x[0] * np.exp(-x[1] * times) + x[2] * times**2
+    known, rows = problem("kink"), []
 
     def slow(x):
         time.sleep(1)
         return simulator(x)
 
-    bounds, rows = {"a": (0, 3), "k": (0, 5), "c": (-1, 1)}, []
-    pck.train(simulator, bounds, 20)  # Loads the compiled kernels.
-    for count in (1, 16):
-        surrogate, seconds = timed(
-            lambda count=count: pck.train(slow, bounds, 320, random_state=0, workers=count)
-        )
-        rows.append({"workers": count, "runs": surrogate.runs_.sizes["run"], "seconds": seconds})
-    show("`train` on a simulator that sleeps for a second", rows)
+    simulator, arguments = known.simulator, (known.bounds, known.observed, known.sigma, 320)
+    px.calibrate(simulator, *arguments, random_seed=0)  # Loads the compiled code.
+    for count in (16, 1):
+        result, seconds = timed(partial(px.calibrate, slow, *arguments, random_seed=0, workers=count))
+        rows.append({"workers": count, "runs": result.runs.sizes["run"], "seconds": seconds})
+    show("A simulator that sleeps for a second", rows)
 
 
 if __name__ == "__main__":

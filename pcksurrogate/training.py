@@ -104,6 +104,7 @@ def train(
     with keeping_runs(runner), progress_bar(runs, surrogate.progress) as report:
         runner.on_run = lambda: report(runner.status(), len(runner.runs) + len(runner.arrived))
         stages = _stages(runs, domain.dimension, tolerance is not None, adaptive)
+        stages = sorted({min(runner.filling(size, 1), runs) for size in stages})
         met = _refine(candidates, runner, stages, tolerance, adaptive, rng)
         runner.absorb_stored()
         surrogate, held = _best_fit(candidates, runner)

@@ -1,6 +1,7 @@
 """One element's parts, against quadrature, textbook formulas and scikit-learn."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -65,6 +66,16 @@ def test_the_inlined_exponential_is_good_to_the_last_place():
     x = -np.geomspace(1e-12, 149, 20_000)
     found = njit(fastmath={"contract"})(lambda x: np.array([correlation.exp_negative(v) for v in x]))(x)
     assert np.all(np.abs(found - np.exp(x)) <= np.spacing(np.exp(x)))
+
+
+def test_the_exponential_is_computed_in_vector_registers():
+    # Compiled afresh, since code from the disk cache cannot be inspected.
+    options = {
+        name: correlation.correlate.targetoptions[name] for name in ("fastmath", "error_model", "_nrt")
+    }
+    fresh = njit(**options)(correlation.correlate.py_func)
+    fresh(0, np.zeros(4), 4, np.zeros(1), np.empty(4), np.empty(4))
+    assert re.search(r"shl <\d+ x i64>", fresh.inspect_llvm(fresh.signatures[0]))
 
 
 @pytest.mark.parametrize("kernel", [0, 1])

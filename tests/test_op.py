@@ -93,10 +93,15 @@ def test_wrong_inputs_are_refused(curve):
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("jax"), reason="JAX is not installed")
-def test_jax_is_refused_with_the_samplers_that_work(curve):
-    x = pt.vector()
-    with pytest.raises(NotImplementedError, match="nutpie"):
-        pytensor.function([x], px.SurrogateOp(curve)(x), mode="JAX")
+def test_jax_is_refused_with_the_samplers_that_work():
+    # In a process of its own, since JAX's threads would endanger the forks of later tests.
+    script = textwrap.dedent("""
+        import numpy as np, pytensor, pytensor.tensor as pt, pcksurrogate as pck, pymc_ext as px
+        x = pt.vector()
+        pytensor.function([x], px.SurrogateOp(pck.SparsePCE().fit(np.eye(3), [1, 2, 3]))(x), mode="JAX")
+    """)
+    error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert "SurrogateOp does not run under JAX" in error and "nutpie" in error
 
 
 def log_likelihood(model, a, b):

@@ -89,6 +89,11 @@ class Runner:
         """Whether the simulator returns a number rather than an array."""
         return all(run.output is None or run.output.ndim == 0 for run in self.runs if not run.failed)
 
+    def filling(self, count: int, shared: int = 4) -> int:
+        """Round a batch up to keep all workers busy. 1, 2 and 4 workers share one multiple, and so one result."""
+        unit = shared if 4 % self.workers == 0 else self.workers
+        return -(-count // unit) * unit
+
     def run(self, X: Array) -> list[Run]:
         """Return a run for each row of X, in order; fewer if the budget ends first."""
         keys = list(dict.fromkeys(x.tobytes() for x in X))

@@ -120,7 +120,12 @@ class Campaign:
         # The model is built as soon as the number of outputs is known, so that its faults show early.
         while runner.outputs is None and runner.left:
             runner.run(
-                mipt(self.domain.as_dict(), runner.workers, existing=runner.table()[0], random_state=self.rng)
+                mipt(
+                    self.domain.as_dict(),
+                    runner.filling(1, 1),
+                    existing=runner.table()[0],
+                    random_state=self.rng,
+                )
             )
         if runner.outputs is None:
             raise self._too_few_runs()
@@ -134,15 +139,13 @@ class Campaign:
         least = 2 * GROWTH if self.exact else GROWTH
         self._growth = max(least, (self._allowance / wanted) ** (1 / ROUNDS) - 1)
         self._enter("first design")
-        runner.run(
-            self.rounds.spread(max(min(self._filling_workers(wanted), available), 0), runner.table()[0])
-        )
+        runner.run(self.rounds.spread(max(min(self.runner.filling(wanted), available), 0), runner.table()[0]))
         while (working := np.sum(~runner.table()[2])) < dimension + 3 and runner.left:
             if working >= 3 and runner.left <= self._reserve():
                 break
             before = runner.left
             runner.run(
-                self.rounds.spread(min(self._filling_workers(4), runner.left), runner.table()[0], thin=False)
+                self.rounds.spread(min(self.runner.filling(4), runner.left), runner.table()[0], thin=False)
             )
             if runner.left == before:
                 break
@@ -166,14 +169,7 @@ class Campaign:
         return int(np.clip(used // 9, 25, 100))
 
     def _batch(self) -> int:
-        return self._filling_workers(
-            max(self.domain.dimension + 1, int(self._growth * len(self.runner.runs)))
-        )
-
-    def _filling_workers(self, count: int) -> int:
-        """Round up to keep all workers busy, and to a multiple of 4 so that 1, 2 and 4 workers agree."""
-        unit = 4 if 4 % self.runner.workers == 0 else self.runner.workers
-        return -(-count // unit) * unit
+        return self.runner.filling(max(self.domain.dimension + 1, int(self._growth * len(self.runner.runs))))
 
     def _add_runs(self, clouds: list[Cloud], count: int) -> bool:
         """Run at particles of these clouds, note how well they were predicted, and say if any was new."""
@@ -248,7 +244,7 @@ class Campaign:
                 + describe_failures(self.runner.runs, self.domain.names)
             ) from None
         self._enter("check")
-        count = self.exact or self._filling_workers(self._reserve())
+        count = self.exact or self.runner.filling(self._reserve())
         pooled = sampled.draws.pooled
         # Evenly spaced draws are the nearest to independent. The surrogate must have seen none.
         count = min(count, self.runner.left, len(pooled))
