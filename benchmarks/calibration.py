@@ -112,7 +112,8 @@ def error_after(method, runs, seed):
         result = known.calibrate(seed, runs)
         draws, used = scalar_draws(result.idata), result.runs.sizes["run"]
     elif method == "space-filling design":
-        surrogate = pck.train(known.simulator, known.bounds, runs, random_state=seed, adaptive=False)
+        options = {"adaptive": False, "kernel": "matern52", "element_size": 160}  # The best for these curves.
+        surrogate = pck.train(known.simulator, known.bounds, runs, random_state=seed, **options)
         model = px.calibration_model(surrogate, known.observed, known.sigma)
         table = px.compare_samplers(model, ["smc"], draws=1000, chains=1, random_seed=seed)
         draws, used = scalar_draws(table.attrs["idata"]["smc"]), runs
@@ -124,9 +125,9 @@ def error_after(method, runs, seed):
 def against_runs():
     budgets = {
         "calibrate": (125, 250, 500),
-        "space-filling design": (250, 1000, 4000),
-        "DEMetropolisZ": (500, 4000, 16_000),
-        "SMC": (500, 4000, 16_000),
+        "space-filling design": (250, 1000, 3000),
+        "DEMetropolisZ": (500, 2000, 8000),
+        "SMC": (500, 2000, 8000),
     }
     table = trials(
         error_after,

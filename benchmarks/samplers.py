@@ -74,11 +74,13 @@ def set_up():
 
 def faces():
     def simulator(x):
-        return np.sin(7 * x[..., :1] * (1 + T)) + np.exp(-4 * x[..., 1:] * T) * np.cos(6 * x[..., 1:])
+        return np.arctan(8 * x[..., :1] - 5 * T - 1.5) + np.tanh(6 * x[..., 1:] - 4 * T**2 - 1) * np.cos(
+            4 * T
+        )
 
     bounds, sigma, rows = {"a": (0, 1), "b": (0, 1)}, 0.02, []
-    observed, grid = simulator(np.full(2, 0.5)), np.random.default_rng(0).uniform(0.47, 0.53, (400_000, 2))
-    for size in (40, 80):
+    observed, grid = simulator(np.full(2, 0.5)), np.random.default_rng(0).uniform(0.46, 0.54, (400_000, 2))
+    for size in (60, 120):
         X = pck.mipt(bounds, size, random_state=0)
         for name, options in {"overlap 0": {"overlap": 0}, "sharp": {"blend": False}, "blended": {}}.items():
             surrogate = pck.MultiElementPCK(bounds, (2, 2), **options).fit(X, simulator(X))
@@ -116,7 +118,7 @@ def paper_inference(case):
     step = px.DRAM(
         model=model, initial_covariance=first, adapt_after=wait, keep_adapting=True, steps_per_draw=thin
     )
-    options = {"chains": 1, "initvals": PAPER_START, "random_seed": 0, "progressbar": False}
+    options = {"chains": 8, "cores": 1, "initvals": PAPER_START, "random_seed": 0, "progressbar": False}
     draws = scalar_draws(
         pm.sample((length - burn) // thin, tune=burn // thin, step=step, model=model, **options)
     )
@@ -133,7 +135,7 @@ def paper_inference(case):
 
 def paper():
     table = trials(paper_inference, [(case,) for case in PAPER_CHAINS])
-    show("The paper's DRAM settings", table.drop(columns="regions"))
+    show("The paper's DRAM settings, eight chains", table.drop(columns="regions"))
     show("Highest-density regions", [row for rows in table["regions"] for row in rows])
 
 

@@ -1,12 +1,13 @@
 """The surrogate against the paper's tables, and against other libraries.
 
-Run: python -m benchmarks.surrogate [drop_wave] [breaks] [desorption] [speed] [single_models] [scaling]
+Run: python -m benchmarks.surrogate [PART...], where the parts are listed on the last line.
 """
 
 import resource
 import sys
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy.stats import qmc
@@ -21,6 +22,7 @@ from pcksurrogate import metrics
 from pcksurrogate.models import dropwave, tds
 
 SQUARE = np.array([(-10.0, 10.0)] * 2)
+DESORPTION = np.array([(1.05, 6.0), *TDS_BOUNDS.values()])
 SIZES = (360, 720, 1440, 2880)
 HELD_OUT = np.random.default_rng(0).uniform(-10, 10, (20_000, 2))
 # The paper's relative MSE and R² for each size, by the splits along an axis; 0 is its embedding.
@@ -122,36 +124,43 @@ def one_point_each(X):
     return np.array([tds.flux(x[1:3], x[3:], x[0]) for x in X])
 
 
-def desorption():
-    rng, rows = np.random.default_rng(0), []
-    limits, splits = np.array([(1.05, 6.0), *TDS_BOUNDS.values()]), np.array([3, 2, 2, 3, 3])
-    X, at = design_by_element(limits, splits, 108_000), rng.uniform(*limits.T, (36_000, 5))
-    y, true = one_point_each(X), one_point_each(at)
+def desorption_row(name, runs, fit, at, true):
+    surrogate, seconds = timed(fit)
+    surrogate.save(RESULTS / "desorption.nc")
+    predicted = surrogate.predict(at)
+    row = {"model": name, "runs": runs, "elements": surrogate.n_elements_}
+    row |= {
+        "relative MSE": metrics.relative_mse(true, predicted),
+        "R²": metrics.squared_correlation(true, predicted),
+    }
+    row |= {"seconds": seconds, "file (MB)": (RESULTS / "desorption.nc").stat().st_size / 1e6}
+    return row | {"peak so far (GB)": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
 
-    def add(name, runs, fit, at, true):
-        surrogate, seconds = timed(fit)
-        surrogate.save(RESULTS / "desorption.nc")
-        predicted = surrogate.predict(at)
-        row = {"model": name, "runs": runs, "elements": surrogate.n_elements_}
-        row |= {
-            "relative MSE": metrics.relative_mse(true, predicted),
-            "R²": metrics.squared_correlation(true, predicted),
-        }
-        row |= {"seconds": seconds, "file (MB)": (RESULTS / "desorption.nc").stat().st_size / 1e6}
-        rows.append(row | {"peak so far (GB)": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6})
-        print(rows[-1], file=sys.stderr, flush=True)
 
-    add("scalar, defaults", len(X), lambda: pck.MultiElementPCK(limits, splits).fit(X, y), at, true)
-    add("scalar, plain expansion", len(X), lambda: pck.SparsePCE(limits).fit(X, y), at, true)
-    curves = np.array([two_traps(x) for x in at[:3000, 1:]])
-    add(
-        "curves, `train`",
-        5000,
-        lambda: pck.train(two_traps, TDS_BOUNDS, 5000, random_state=0),
-        at[:3000, 1:].copy(),
-        curves,
+def desorption_scalar():
+    stored, splits = RESULTS / "scalar_runs.npz", (3, 2, 2, 3, 3)
+    if not stored.exists():
+        X = design_by_element(DESORPTION, splits, 108_000)
+        np.savez(stored, X=X, y=one_point_each(X))
+    X, y = np.load(stored).values()
+    at = np.random.default_rng(0).uniform(*DESORPTION.T, (36_000, 5))
+    true, models = (
+        one_point_each(at),
+        {"PCK": pck.MultiElementPCK(DESORPTION, splits), "plain": pck.SparsePCE(DESORPTION)},
     )
-    show("Thermal desorption", rows)
+    rows = [
+        desorption_row(name, len(X), partial(model.fit, X, y), at, true) for name, model in models.items()
+    ]
+    show("Thermal desorption, one point of each curve", rows)
+
+
+def desorption_curves():
+    at = np.random.default_rng(0).uniform(*DESORPTION.T, (3000, 5))[:, 1:].copy()
+    fit = partial(pck.train, two_traps, TDS_BOUNDS, 5000, random_state=0)
+    show(
+        "Thermal desorption, whole curves",
+        [desorption_row("train", 5000, fit, at, np.array([two_traps(x) for x in at]))],
+    )
 
 
 def on_elements(fit, X, y, start):
@@ -235,4 +244,4 @@ def scaling():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(drop_wave, breaks, desorption, speed, single_models, scaling)
+    main(drop_wave, breaks, desorption_scalar, desorption_curves, speed, single_models, scaling)

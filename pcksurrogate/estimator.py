@@ -200,13 +200,29 @@ class MultiElementPCK(Surrogate):
         return share_out(total, indices["total"].mean("output").to_numpy())
 
     def _fit_grid(self, tree: Box, samples: Samples, settings: Settings) -> list[tuple[Array, Fit]]:
-        members = [training_rows(leaf, samples.unit, self.overlap) for leaf in tree.leaves()]
-        _require_affordable(max(int(leaf.owns(samples.unit).sum()) for leaf in tree.leaves()))
-        jobs = [
-            (samples.take(rows, leaf), settings) for leaf, rows in zip(tree.leaves(), members, strict=True)
-        ]
-        work = sum(len(rows) ** 2 for rows in members) * (10 if self.optimizer == "genetic" else 1)
-        return list(zip(members, self._map(fit_element, jobs, work), strict=True))
+        leaves, unit = tree.leaves(), samples.unit
+        _require_affordable(max(int(leaf.owns(unit).sum()) for leaf in leaves))
+
+        def fit_to(members: dict[Box, Array]) -> dict[Box, tuple[Array, Fit]]:
+            jobs = [(samples.take(rows, leaf), settings) for leaf, rows in members.items()]
+            work = sum(len(rows) ** 2 for rows in members.values()) * (
+                10 if self.optimizer == "genetic" else 1
+            )
+            return dict(
+                zip(
+                    members,
+                    zip(members.values(), self._map(fit_element, jobs, work), strict=True),
+                    strict=True,
+                )
+            )
+
+        fits = fit_to({leaf: training_rows(leaf, unit, self.overlap) for leaf in leaves})
+        # Large elements go without most of their neighbours, to save time. The few that hold the error get more.
+        errors = np.array([np.mean((fit.errors / samples.output_scale) ** 2) for _, fit in fits.values()])
+        worst = [leaves[i] for i in np.flatnonzero(errors > 3 * errors.mean())]
+        wider = {leaf: training_rows(leaf, unit, self.overlap, generous=True) for leaf in worst}
+        fits |= fit_to({leaf: rows for leaf, rows in wider.items() if len(rows) > len(fits[leaf][0])})
+        return list(fits.values())
 
     def _fit_automatic(self, samples: Samples, settings: Settings) -> tuple[Box, list[tuple[Array, Fit]]]:
         splitter = Splitter(samples, settings, self.overlap, self.element_size)

@@ -29,10 +29,10 @@ def fewest_points(dimension: int) -> int:
     return 2 * dimension + 4
 
 
-def training_rows(box: Box, unit: Array, overlap: float) -> Array:
-    """The rows that the element of `box` is fitted to."""
+def training_rows(box: Box, unit: Array, overlap: float, generous: bool = False) -> Array:
+    """The rows that the element of `box` is fitted to. `generous` allows a costlier number of neighbours."""
     own = int(box.owns(unit).sum())
-    most = max(TRAINING_POINTS, own + own // 4)
+    most = max(TRAINING_POINTS * (1 + generous), own + own // 4)
     return box.training_rows(unit, overlap, fewest_points(unit.shape[1]), most)
 
 

@@ -16,6 +16,7 @@ from pcksurrogate.element.selection import select_trend
 from pcksurrogate.partition import Box
 
 MAX_TREND_TERMS = 200
+MAX_RIVAL_POINTS = 1000
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,8 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
     # A trend that is large for its data, or chosen amid noise, can take from Kriging more than it
     # gives. A crowd counts as one place.
     places = len(np.unique(np.round(50 * points), axis=0))
-    if settings.rival and not shaped and len(exponents) > (1 if solution.nugget else max(places / 16, 1)):
+    affordable = settings.rival and not shaped and size <= MAX_RIVAL_POINTS
+    if affordable and len(exponents) > (1 if solution.nugget else max(places / 16, 1)):
         rival = solve(exponents[:1])
         if _expected_error(rival) < _expected_error(solution):
             solution, exponents = rival, exponents[:1]

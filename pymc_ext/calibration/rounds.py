@@ -82,8 +82,12 @@ class Rounds:
         working = (
             self._working.update(X, np.where(failed, -1.0, 1.0), np.ones(1), None) if failed.any() else None
         )
-        self.belief = Belief(self.target, surrogate, working, best, self._scale)
         errors = (values - surrogate.loo_predictions_.reshape(values.shape)) / self._scale
+        leniency = self.target.leniency(z, best, errors[np.argsort(-scores)[:30]], self._scale)
+        self.belief, errors = (
+            Belief(self.target, surrogate, working, best, leniency * self._scale),
+            errors / leniency,
+        )
         self._directions = _error_directions(errors, self.domain.dimension)
         # The best runs seed the next sample, whatever the surrogate makes of their surroundings.
         seeds = [

@@ -176,3 +176,13 @@ class Target:
             if not len(pending := pending[~settled]):
                 break
         return scale
+
+    def leniency(self, z: Array, outputs: Array, errors: Array, scale: Array) -> float:
+        """How many times larger than `scale` the noise is against errors of these (k, m) shapes.
+
+        It is 1 for independent noise. Correlated noise forgives errors that are smooth.
+        """
+        steps = errors / (np.linalg.norm(errors, axis=1, keepdims=True) + 1e-300) * scale
+        centre = self.terms(z, outputs)[1]
+        bend = np.median(np.abs(sum(self.terms(z, outputs + sign * steps)[1] - centre for sign in (1, -1))))
+        return float(bend**-0.5) if 1e-4 < bend < 0.4 else 1.0

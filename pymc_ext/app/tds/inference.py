@@ -232,7 +232,8 @@ def hydrogen_shares(experiment: Experiment, x: Array) -> tuple[Array, Array]:
 
 def _calibrate(experiment: Experiment, count: int, out: Path | None) -> Result:
     settings = experiment.run
-    runs = settings.runs or EXACT_DRAWS + RUNS_FOR_EACH_TRAP * count
+    # Correlated errors leave a much wider posterior for the surrogate to cover.
+    runs = settings.runs or EXACT_DRAWS + RUNS_FOR_EACH_TRAP * count * (1 + experiment.correlated)
     with shown_later():
         result = calibrate(
             experiment,

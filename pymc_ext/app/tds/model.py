@@ -34,21 +34,23 @@ def trap_model(op: SurrogateOp, experiment: Experiment, count: int) -> None:
     start = 0
     for spectrum, suffix in zip(experiment.spectra, suffixes(experiment), strict=True):
         part = slice(start, start := start + len(spectrum.rates))
-        mean, observed = means[part], as_data(spectrum.rates)
+        mean, variance, observed = means[part], variances[part], as_data(spectrum.rates)
         if spectrum.sigma is None:
             sigma = log_uniform(f"sigma{suffix}", *Observations(spectrum.rates, None).sigma_bounds())
         else:
             sigma = as_data(spectrum.sigma)
         if experiment.correlated:
             # Errors whose correlation falls as exp(-ΔT / length): each is predicted from the one before.
+            # Errors that reach beyond a quarter of the spectrum could not be told from the traps' own peaks.
             span = np.ptp(spectrum.temperatures)
-            length = log_uniform(f"correlation_length{suffix}", 0.1 * span / len(spectrum.rates), span)
+            length = log_uniform(f"correlation_length{suffix}", 0.1 * span / len(spectrum.rates), span / 4)
             # Just below 1, so that two points at one temperature may still differ.
             carried = 0.999 * pt.exp(-as_data(np.diff(spectrum.temperatures, prepend=-1e3 * span)) / length)
             mean = mean + carried * pt.concatenate([pt.zeros(1), (observed - mean)[:-1]])
-            sigma = sigma * pt.sqrt(1 - carried**2)
+            # The surrogate errs along whole curves, so its error mostly cancels between neighbours.
+            sigma, variance = sigma * pt.sqrt(1 - carried**2), variance * (1 - carried) ** 2
         pm.modelcontext(None).add_coord(f"temperature{suffix}", spectrum.temperatures)
-        noise = pt.sqrt(sigma**2 + variances[part])
+        noise = pt.sqrt(sigma**2 + variance)
         pm.Normal(f"rate{suffix}", mean, noise, observed=as_data(spectrum.rates), dims=f"temperature{suffix}")
 
 
