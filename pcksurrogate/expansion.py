@@ -20,6 +20,8 @@ from pcksurrogate.partition import Box
 from pcksurrogate.validation import output_scale
 
 MAX_TERMS = 500
+# Terms are chosen on at most this many rows, which bounds the memory. All rows then fit their coefficients.
+SELECTION_ROWS = 10_000
 
 
 class SparsePCE(Surrogate):
@@ -64,7 +66,9 @@ class SparsePCE(Surrogate):
         points = 2 * samples.unit - 1
         with one_blas_thread():
             offset, scores, loadings = principal_components(samples, np.ones(size))
-            exponents = select_trend(points, scores, degrees, q, min(size // 2, MAX_TERMS), np.ones(size))
+            rows = np.sort(np.random.default_rng(0).permutation(size)[:SELECTION_ROWS])
+            most = min(size // 2, MAX_TERMS)
+            exponents = select_trend(points[rows], scores[rows], degrees, q, most, np.ones(len(rows)))
             basis, triangle = qr(legendre_matrix(points, exponents), mode="economic", overwrite_a=True)
         projections = basis.T @ scores
         precision = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 1e-12)
