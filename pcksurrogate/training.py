@@ -86,7 +86,7 @@ def train(
     candidates = [surrogate]
     if isinstance(splits, str) and not {"kernel", "element_size"} & set(options):
         # A function with moving fronts or peaks needs length scales that differ from place to place.
-        rough = {"kernel": "matern52", "element_size": 40 * max(domain.dimension, 3)}
+        rough: dict[str, Any] = {"kernel": "matern52", "element_size": 40 * max(domain.dimension, 3)}
         candidates.append(MultiElementPCK(bounds, splits, **(options | rough)))
     rng = np.random.default_rng(random_state)
     settings = (domain.as_dict(), runs, splits, tolerance, adaptive, options, rng.bit_generator.state)

@@ -37,7 +37,7 @@ def compiled(*, allocates: bool = False, reorders: bool = False) -> Any:
 
 
 # (exp(r) - 1 - r) / r² for |r| <= log(2) / 2: its Taylor series, economised to ten terms.
-_SERIES = tuple(
+_SERIES: Any = tuple(
     Polynomial([1 / math.factorial(power + 2) for power in range(20)])
     .convert(domain=[-0.3466, 0.3466], kind=Chebyshev)
     .truncate(10)
