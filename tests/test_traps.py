@@ -158,7 +158,7 @@ def test_the_example_finds_its_two_traps(tmp_path, pck_main):
         "[1, 2, 3]",
         "[1, 2]",
         "[errors]",
-        "[run]\nworkers = 1\nruns = 1600\n[errors]",
+        "[run]\nworkers = 2\nruns = 1600\n[errors]",
     )
     assert tomllib.loads((tmp_path / "experiment.toml").read_text())["traps"]["count"] == [1, 2]
     status, printed = pck_main("tds", tmp_path / "experiment.toml")

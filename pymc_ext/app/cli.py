@@ -110,9 +110,10 @@ def main() -> None:
     except SystemExit as stop:
         if stop.code != 128 + signal.SIGINT:
             raise
-        _fail(
-            "Interrupted. 'pck calibrate' has stored its finished runs, and the same command resumes.", FAILED
+        resumes = " The finished runs are stored, and the same command resumes." * (
+            "calibrate" in sys.argv[1:2]
         )
+        _fail(f"Interrupted.{resumes}", FAILED)
     except InputError as error:
         _fail(error, BAD_INPUT)
     except (SimulatorError, OSError) as error:

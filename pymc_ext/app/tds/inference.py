@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 from scipy.constants import Avogadro, electron_volt
@@ -153,8 +154,8 @@ def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
         with progress_bar(len(counts), processes > 1) as report:
             report(f"fitting {some(experiment.counts)} traps", 0)
             jobs = [(experiment, count, out) for count in counts]
-            for count, result in zip(counts, starmap(_calibrate, jobs, processes), strict=True):
-                results = {count: result} | results
+            for count, packed in zip(counts, starmap(_calibrate, jobs, processes), strict=True):
+                results = {count: cloudpickle.loads(packed)} | results
                 report(f"fitted {len(results)} of {len(counts)} counts", len(results))
         chosen = choose_count({count: (r.log_evidence, r.log_evidence_error) for count, r in results.items()})
         check = results[chosen].check
@@ -230,7 +231,8 @@ def hydrogen_shares(experiment: Experiment, x: Array) -> tuple[Array, Array]:
     )  # type: ignore[return-value]
 
 
-def _calibrate(experiment: Experiment, count: int, out: Path | None) -> Result:
+def _calibrate(experiment: Experiment, count: int, out: Path | None) -> bytes:
+    """One count's result, pickled here because joblib's own pickler fails on a model with a CustomDist."""
     settings = experiment.run
     # Correlated errors leave a much wider posterior for the surrogate to cover.
     runs = settings.runs or EXACT_DRAWS + RUNS_FOR_EACH_TRAP * count * (1 + experiment.correlated)
@@ -246,7 +248,7 @@ def _calibrate(experiment: Experiment, count: int, out: Path | None) -> Result:
         )
     if out is not None:
         result.save(out / f"traps_{count}")
-    return result
+    return bytes(cloudpickle.dumps(result))
 
 
 def _misfit_notes(experiment: Experiment, result: Result) -> list[str]:
