@@ -125,5 +125,5 @@ def sobol(surrogate: Surrogate, *, ax: Axes | None = None) -> Axes:
     ax.barh(rows + 0.2, indices["total"], height=0.4, label="with interactions")
     ax.set_yticks(rows, [literal(name) for name in indices["input"].to_numpy()])
     ax.set(xlabel="share of the variance (Sobol index)", ylim=(len(rows) - 0.4, -0.6))
-    ax.legend()
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return ax

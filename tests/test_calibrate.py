@@ -222,7 +222,7 @@ def test_a_scalar_simulator_with_gaps_a_fixed_input_and_unknown_sigma():
 
 
 def test_a_region_where_the_simulator_fails_gets_no_mass():
-    with pytest.warns(px.CalibrationWarning, match="runs failed, within.*the solver diverged"):
+    with pytest.warns(px.CalibrationWarning, match="runs failed, with a from .*the solver diverged"):
         assert_exact("failing", problem("failing").calibrate(0))
 
 

@@ -57,7 +57,7 @@ def has_ended(pid):
 )
 def test_failures_in_part_of_the_box_are_recorded_and_the_rest_go_on(fault, message):
     with pytest.warns(
-        pck.SurrogateWarning, match=rf"of 40 simulator runs failed, within a 0\.[89].*{message}"
+        pck.SurrogateWarning, match=rf"of 40 simulator runs failed, with a from 0\.[89].*{message}"
     ):
         surrogate = pck.train(lambda x: fault() if x[0] > 0.8 else 2 * x, BOUNDS, 40, random_state=0)
     assert np.array_equal(surrogate.runs_["failed"], surrogate.runs_["x"][:, 0] > 0.8)

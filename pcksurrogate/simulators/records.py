@@ -76,8 +76,8 @@ def describe_failures(runs: Sequence[Run], names: Sequence[str]) -> str:
         return ""
     points = np.array([run.x for run in failed])
     where = ", ".join(
-        f"{name} {low:.4g} to {high:.4g}"
+        f"{name} from {low:.4g} to {high:.4g}"
         for name, low, high in zip(names, points.min(0), points.max(0), strict=True)
     )
     message = Counter(run.message for run in failed).most_common(1)[0][0]
-    return f"{len(failed)} of {len(runs)} simulator runs failed, within {where}. The commonest message: {message}"
+    return f"{len(failed)} of {len(runs)} simulator runs failed, with {where}. The commonest message: {message}"
