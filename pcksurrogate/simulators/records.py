@@ -80,4 +80,6 @@ def describe_failures(runs: Sequence[Run], names: Sequence[str]) -> str:
         for name, low, high in zip(names, points.min(0), points.max(0), strict=True)
     )
     message = Counter(run.message for run in failed).most_common(1)[0][0]
-    return f"{len(failed)} of {len(runs)} simulator runs failed, with {where}. The commonest message: {message}"
+    return (
+        f"{len(failed)} of {len(runs)} simulator runs failed, with {where}. The commonest message: {message}"
+    )

@@ -83,7 +83,9 @@ class Rounds:
             self._working.update(X, np.where(failed, -1.0, 1.0), np.ones(1), None) if failed.any() else None
         )
         errors = (values - surrogate.loo_predictions_.reshape(values.shape)) / self._scale
-        leniency = self.target.leniency(z, best, errors[np.argsort(-scores)[:30]], self._scale)
+        better_half = np.argsort(-scores)[: len(scores) // 2 + 1 : len(scores) // 100 + 1]
+        typical = self._nuisance[np.linspace(0, len(self._nuisance) - 1, len(better_half)).astype(int)]
+        leniency = self.target.leniency(typical, best, errors[better_half], self._scale)
         self.belief, errors = (
             Belief(self.target, surrogate, working, best, leniency * self._scale),
             errors / leniency,

@@ -21,6 +21,8 @@ from pymc_ext.errors import CalibrationWarning
 
 SAMPLERS = ("auto", "dram", "nuts", "smc")
 CHAINS = 4
+# Above this R-hat, more is tried before the check sees the draws.
+WELL_MIXED = 1.01
 # ArviZ's names for the statistics of NUTS.
 RENAMED = {
     "model_logp": "lp",
@@ -62,20 +64,32 @@ def sample_posterior(
     belief: Belief, model: pm.Model, known: Mixture, sampler: str, draws: int, rng: np.random.Generator
 ) -> Sampled:
     """SMC always runs: it gives the evidence, the chains' starts, and a second opinion on the modes."""
-    size = max(draws, 500)
-    clouds = [anneal_from(known, belief.log_density, size, rng, 5, 8) for _ in range(CHAINS)]
-    kept = np.linspace(0, size - 1, draws).astype(int)
-    log_density = np.array([cloud.log_density[kept] for cloud in clouds])
-    particles = Draws(np.array([cloud.points[kept] for cloud in clouds]), "smc", {"lp": log_density})
-    evidences = np.array([cloud.log_mass for cloud in clouds])
+    particles, evidences = _run_smc(belief, known, draws, rng)
     if sampler == "smc" or (sampler == "auto" and not _connected(belief, particles.pooled, rng)):
         return Sampled(particles, evidences, 0.0)
     chains = _run_chains(belief, model, particles.pooled, "nuts" if sampler == "nuts" else "dram", draws, rng)
     disagreement = _disagreement(chains.pooled, particles.pooled)
     r_hat, effective = chains.mixing
-    if sampler == "auto" and not (r_hat < 1.01 and effective > 0.3 * CHAINS * draws and disagreement < 0.04):
+    if sampler == "auto" and not (
+        r_hat < WELL_MIXED and effective > 0.3 * CHAINS * draws and disagreement < 0.04
+    ):
         return Sampled(particles, evidences, 0.0)
     return Sampled(chains, evidences, disagreement)
+
+
+def _run_smc(belief: Belief, known: Mixture, draws: int, rng: np.random.Generator) -> tuple[Draws, Array]:
+    """Independent runs, and their log evidences. Runs that disagree start again, larger, from all they found."""
+    for effort in (1, 2, 4):
+        size = effort * max(draws, 500)
+        clouds = [anneal_from(known, belief.log_density, size, rng, 5, 8) for _ in range(CHAINS)]
+        whole = Draws(np.array([cloud.points for cloud in clouds]), "smc")
+        if whole.mixing[0] < WELL_MIXED:
+            break
+        known = Mixture.joined([known, *(Mixture.fit(cloud.points, rng) for cloud in clouds)])
+    kept = np.linspace(0, size - 1, draws).astype(int)
+    log_density = np.array([cloud.log_density[kept] for cloud in clouds])
+    evidences = np.array([cloud.log_mass for cloud in clouds])
+    return Draws(whole.z[:, kept], "smc", {"lp": log_density}), evidences
 
 
 def _connected(belief: Belief, particles: Array, rng: np.random.Generator) -> bool:

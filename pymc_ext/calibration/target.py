@@ -178,11 +178,18 @@ class Target:
         return scale
 
     def leniency(self, z: Array, outputs: Array, errors: Array, scale: Array) -> float:
-        """How many times larger than `scale` the noise is against errors of these (k, m) shapes.
+        """How many times more the likelihood forgives errors of these (k, m) shapes than white ones.
 
-        It is 1 for independent noise. Correlated noise forgives errors that are smooth.
+        Each is tried at its own row of z. It is 1 for independent noise; correlated noise forgives
+        errors that are smooth.
         """
-        steps = errors / (np.linalg.norm(errors, axis=1, keepdims=True) + 1e-300) * scale
+        smooth = errors / (np.linalg.norm(errors, axis=1, keepdims=True) + 1e-300) * scale
+        white = smooth * np.random.default_rng(0).choice([-1, 1], smooth.shape)
         centre = self.terms(z, outputs)[1]
-        bend = np.median(np.abs(sum(self.terms(z, outputs + sign * steps)[1] - centre for sign in (1, -1))))
-        return float(bend**-0.5) if 1e-4 < bend < 0.4 else 1.0
+        with np.errstate(invalid="ignore", divide="ignore"):
+            bends = [
+                sum(self.terms(z, outputs + s * steps)[1] - centre for s in (1, -1))
+                for steps in (smooth, white)
+            ]
+            ratio = np.median(np.nan_to_num(np.abs(bends[0] / bends[1]), nan=1.0))
+        return float(ratio**-0.5) if 1e-4 < ratio < 0.4 else 1.0
