@@ -8,8 +8,10 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 import pcksurrogate as pck
@@ -46,14 +48,15 @@ def correlated(dimension):
 def speed():
     rows, names = [], ["dram", "demetropolisz", "metropolis", "nuts"]
     for dimension in (2, 4, 5, 6, 10, 20):
-        table = px.compare_samplers(correlated(dimension), names[:2], draws=20_000, tune=2000, chains=2)
-        others = px.compare_samplers(correlated(dimension), names[2:], draws=2000, tune=500, chains=2)
-        rates = {**table["ess_bulk_per_second"], **others["ess_bulk_per_second"]}
+        compare = partial(px.compare_samplers, correlated(dimension), chains=2)
+        tables = [compare(names[:2], draws=20_000, tune=2000, random_seed=seed) for seed in range(3)]
+        tables.append(compare(names[2:], draws=2000, tune=500))
+        rates = pd.concat(tables).groupby("sampler", sort=False)["ess_bulk_per_second"].median()
         row = {name: round(rate) for name, rate in rates.items()}
         rows.append(
             {"dimension": dimension, **row, "dram / demetropolisz": rates["dram"] / rates["demetropolisz"]}
         )
-    show("Effective samples a second", rows)
+    show("Effective samples a second; the first two are medians of 3 seeds", rows)
 
 
 def set_up():

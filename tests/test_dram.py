@@ -75,7 +75,7 @@ def test_correlated_skewed_bounded_and_curved_targets_are_recovered():
         assert compat.mixing(values)[1] > 1500
         assert all(errors_off(values < level, level) < 4 for level in (0.05, 0.3, 0.5, 0.7, 0.95))
     statistics = idata.sample_stats
-    assert np.all(statistics["steps"] == 56)
+    assert np.all(statistics["steps"] == 35)
     assert 0.1 < statistics["accept_first"].mean() < 0.4 < statistics["accept_second"].mean() < 0.8
 
 
@@ -171,7 +171,7 @@ def test_a_start_of_zero_density_recovers_or_says_why_not():
         lowest = pm.Data("lowest", 3.0)
         pm.Potential("wall", pt.switch(pm.Normal("x", 4) > lowest, 0.0, -np.inf))
         step = px.DRAM(rng=0)
-        assert step.step({"x": np.array(0.0)})[1][0]["steps"] == 8
+        assert step.step({"x": np.array(0.0)})[1][0]["steps"] == 5
         point = {"x": np.array(0.0)}
         for _ in range(100):
             point, _ = step.step(point)

@@ -23,6 +23,8 @@ from pymc_ext.errors import CalibrationWarning
 
 # Entering compiled code costs as much as tens of steps, so a lone step computes draws ahead.
 DRAWS_AHEAD = 50
+# On a Gaussian, draws are then nine tenths independent, and more steps would buy little.
+STEPS_FOR_EACH_DIMENSION = 5
 _SHOWN = {"accept_first": "1st stage", "accept_second": "2nd stage"}
 
 
@@ -48,7 +50,7 @@ class DRAM(ChainSetUp, BlockedStep):
     vars : list, optional
         The variables to sample. By default, all continuous ones.
     steps_per_draw : int, optional
-        By default 8 for each dimension, or 1 if the model cannot be compiled.
+        By default 5 for each dimension, or 1 if the model cannot be compiled.
     initial_covariance : float, (d,) or (d, d) array, optional
         The first proposal's covariance, on PyMC's transformed scale. By default it is found by
         probing the log-density along each axis.
@@ -130,7 +132,7 @@ class DRAM(ChainSetUp, BlockedStep):
         vector, parts = flatten(self.vars, [shape for _, _, shape, _ in self._layout])
         self._function = VectorFunction(vector, graph_replace(model.logp(), parts)[None], others, compiled)
         self.compiled = self._function.native
-        self.steps_per_draw = int(steps_per_draw or (8 * size if self.compiled else 1))
+        self.steps_per_draw = int(steps_per_draw or (STEPS_FOR_EACH_DIMENSION * size if self.compiled else 1))
         self.start_chain(get_random_generator(rng))
         # Compile the loop before PyMC forks, so that the chains need not each do so.
         self._advance(self._arguments(point), np.zeros(size), adaptation.new_proposal(np.eye(size), 0), 0)
