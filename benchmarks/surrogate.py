@@ -186,7 +186,7 @@ def against_peers(single):
 
     def add(library, layout, fit, repeats):
         (predict, predict_one), seconds = timed(fit, repeats=repeats)
-        predicted, batch = timed(predict, HELD_OUT, repeats=repeats + 1)
+        predicted, batch = timed(predict, HELD_OUT, repeats=2 if single else 15)
         alone = timed(lambda: [predict_one(point) for _ in range(200)], repeats=9)[1] / 200
         row = {
             "library": library,
@@ -223,13 +223,13 @@ def single_models():
 
 def scaling():
     rows = []
-    for splits in ((3, 3), (3, 3), (9, 10)):
+    for splits in ((3, 3), (9, 10)):
         bounds = np.array([(0, 20 / 3 * count) for count in splits])
         X = qmc.scale(qmc.Halton(2, rng=0).random(320 * int(np.prod(splits))), *bounds.T)
         y, at = dropwave(X % 20 - 10), np.random.default_rng(0).uniform(*bounds.T, (1_000_000, 2))
         surrogate = pck.MultiElementPCK(bounds, splits, overlap=0, n_jobs=1)
-        row = {"points": len(X), "fit (s)": timed(surrogate.fit, X, y)[1]}
-        row["predict (µs a point)"] = timed(surrogate.predict, at, repeats=2)[1]
+        row = {"points": len(X), "fit (s)": timed(surrogate.fit, X, y, repeats=3)[1]}
+        row["predict (µs a point)"] = timed(surrogate.predict, at, repeats=15)[1]
         for name, call in {
             "fit": (surrogate.fit, X, y),
             "predict a million": (surrogate.predict, at),
@@ -239,7 +239,7 @@ def scaling():
             row[f"{name} (MB)"] = tracemalloc.get_traced_memory()[1] / 1e6
             tracemalloc.stop()
         rows.append(row)
-    show("Ten times the points, 320 in each element", rows[1:])
+    show("Ten times the points, 320 in each element", rows)
 
 
 if __name__ == "__main__":
