@@ -147,6 +147,11 @@ def against_runs():
         )
     ax.axhline(0.15, color="0.4", linestyle="--", linewidth=0.8, label="exact, within 0.15")
     ax.set(xlabel="simulator runs", ylabel="worst error of a mean or sd, in sds", title="Experiment EI")
+    ax.set_xticks([125, 250, 500, 1000, 2000, 4000, 8000])
+    ax.set_yticks([0.1, 0.3, 1, 3])
+    ax.minorticks_off()
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:,g}")
     ax.legend(frameon=False, fontsize="small")
     figure.savefig(RESULTS / "error_against_runs.png", dpi=110)
 

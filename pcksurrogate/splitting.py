@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -68,15 +69,17 @@ class Splitter:
         size = min(TRIAL_POINTS, self.element_size)
         subset = np.sort(np.random.default_rng(self.settings.seed).choice(own, size, replace=False))
         fit, solution = solve_element(self.samples.take(subset), self.settings)
-        unit = self.samples.unit[own]
-        cut = self._sharp_cut(box, subset, own, solution)
-        if cut is not None:
+
+        def helps(cut: tuple[int, float]) -> bool:
             upper = self.samples.unit[subset, cut[0]] >= cut[1]
             sides = [subset[upper], subset[~upper]]
             errors = (fit_element(self.samples.take(rows), self._quick(solution)).errors for rows in sides)
-            if min(map(len, sides)) < 3 or sum(map(self._total, errors)) > 0.3 * self._total(fit.errors):
-                cut = None
-        smooth = median_cut(unit, fit.element) if cut is None else None
+            return min(map(len, sides)) >= 3 and sum(map(self._total, errors)) <= 0.3 * self._total(
+                fit.errors
+            )
+
+        cut = next(filter(helps, self._sharp_cuts(box, subset, own, solution)), None)
+        smooth = median_cut(self.samples.unit[own], fit.element) if cut is None else None
         if chosen := cut or smooth:
             for child in box.cut(*chosen, sharp=cut is not None):
                 self.cut_costly(child)
@@ -93,11 +96,15 @@ class Splitter:
         return Grown(grown.box, [fit.fits[0] for fit in fits], error) if error < whole[0].error else whole[0]
 
     def _quick(self, solution: Solution) -> Settings:
-        """Settings for trial fits within a box, which take over its finding about noise."""
+        """Settings for trial fits within a box, which take over its findings about noise and trend."""
         nugget = self.settings.nugget
         if nugget == "auto":
             nugget = "fit" if solution.nugget else 0.0
-        return replace(self.settings, nugget=nugget, optimizer="scan", rival=False)
+        degrees = self.settings.degrees if solution.problem.trend.shape[1] > 1 else (0, 0)
+        # What passed for noise may be a large trend's own misfit, which a constant trend then shows.
+        return replace(
+            self.settings, degrees=degrees, nugget=nugget, optimizer="scan", rival=bool(solution.nugget)
+        )
 
     def _fit(self, box: Box, settings: Settings) -> tuple[Grown, Solution]:
         rows = training_rows(box, self.samples.unit, self.overlap)
@@ -110,9 +117,10 @@ class Splitter:
         own = rows[leaf.box.owns(self.samples.unit[rows])]
         if len(own) < 2 * self.smallest_side or leaf.error <= self.negligible * len(own):
             return leaf
-        settings, cut = self._quick(solution), self._sharp_cut(leaf.box, rows, own, solution)
-        if cut and (grown := self._try(leaf, cut, True, settings, credit)):
-            return grown
+        settings = self._quick(solution)
+        for sharp in self._sharp_cuts(leaf.box, rows, own, solution):
+            if grown := self._try(leaf, sharp, True, settings, credit):
+                return grown
         cut = median_cut(self.samples.unit[own], fit.element) if len(own) >= 5 * self.smallest_side else None
         return (cut and self._try(leaf, cut, False, settings, credit)) or leaf
 
@@ -132,27 +140,25 @@ class Splitter:
         box.children = tuple(side.box for side in sides)
         return Grown(box, [fit for side in sides for fit in side.fits], error)
 
-    def _sharp_cut(self, box: Box, rows: Array, own: Array, solution: Solution) -> tuple[int, float] | None:
-        """Find the likeliest break among the fitted `rows`, then place it among the `own` rows."""
+    def _sharp_cuts(
+        self, box: Box, rows: Array, own: Array, solution: Solution
+    ) -> Iterator[tuple[int, float]]:
+        """Find the likely breaks among the fitted `rows`, and place each among the `own` rows."""
         unit = self.samples.unit
-        inside = box.owns(unit[rows])
         least = max(fewest_points(self.dimension), self.smallest_side // 2)
-        found = likeliest_break(solution, unit[rows], inside, least)
-        if found is None:
-            return None
-        axis, position = found
-        # Fit each side without the rows near the break, then see which side predicts those.
-        order = rows[np.argsort(unit[rows, axis], kind="stable")]
-        at = int(np.searchsorted(unit[order, axis], position))
-        margin = min(max(3, len(rows) // 40), min(at, len(rows) - at) // 3)
-        below, above = order[: at - margin], order[at + margin :]
-        sides = [
-            self._alone(fit_element(self.samples.take(side), self._quick(solution)))
-            for side in (below, above)
-        ]
-        start, end = max(unit[below[-1], axis], box.low[axis]), min(unit[above[0], axis], box.high[axis])
-        between = own[(unit[own, axis] >= start) & (unit[own, axis] <= end)]
-        return self._place(axis, between, sides) or found
+        for axis, position in likely_breaks(solution, unit[rows], box.owns(unit[rows]), least):
+            # Fit each side without the rows near the break, then see which side predicts those.
+            order = rows[np.argsort(unit[rows, axis], kind="stable")]
+            at = int(np.searchsorted(unit[order, axis], position))
+            margin = min(max(3, len(rows) // 40), min(at, len(rows) - at) // 3)
+            below, above = order[: at - margin], order[at + margin :]
+            sides = [
+                self._alone(fit_element(self.samples.take(side), self._quick(solution)))
+                for side in (below, above)
+            ]
+            start, end = max(unit[below[-1], axis], box.low[axis]), min(unit[above[0], axis], box.high[axis])
+            between = own[(unit[own, axis] >= start) & (unit[own, axis] <= end)]
+            yield self._place(axis, between, sides) or (axis, position)
 
     def _place(self, axis: int, rows: Array, sides: list[Packed]) -> tuple[int, float] | None:
         rows = rows[np.argsort(self.samples.unit[rows, axis], kind="stable")]
@@ -199,8 +205,8 @@ def median_cut(unit: Array, element: Element) -> tuple[int, float] | None:
     return None
 
 
-def likeliest_break(solution: Solution, unit: Array, inside: Array, least: int) -> tuple[int, float] | None:
-    """The axis and position where a break best explains the Kriging residuals, if any clearly does.
+def likely_breaks(solution: Solution, unit: Array, inside: Array, least: int) -> list[tuple[int, float]]:
+    """Up to two axes and positions where a break clearly explains the Kriging residuals, the best first.
 
     This is a score test for adding, on one side of the cut, a linear function to the trend: that
     covers jumps and kinks. Cumulative sums give it for every position at the price of one.
@@ -210,7 +216,7 @@ def likeliest_break(solution: Solution, unit: Array, inside: Array, least: int) 
     total = float(np.sum(weights * solution.problem.scores))
     precision = solution.precision_root.T @ solution.precision_root
     features = np.column_stack([np.ones(size), solution.problem.points])
-    best_gain, best = 0.0, None
+    found: dict[int, tuple[float, float]] = {}
     for axis in range(dimension):
         order = np.argsort(unit[:, axis], kind="stable")
         values, counts = unit[order, axis], np.cumsum(inside[order])[:-1]
@@ -225,8 +231,13 @@ def likeliest_break(solution: Solution, unit: Array, inside: Array, least: int) 
         information = half + half.transpose(0, 2, 1)
         score = np.cumsum(ordered[:, :, None] * weights[order, None, :8], axis=0)[gaps]
         gains = np.sum(score * (np.linalg.pinv(information, rtol=1e-12, hermitian=True) @ score), axis=(1, 2))
-        if gains.max() > best_gain:
+        # Without a break, size * gain / total is about chi-squared on d + 1 degrees of freedom.
+        if size * gains.max() > (16 + 2 * dimension) * total > 0:
             gap = gaps[gains.argmax()]
-            best_gain, best = float(gains.max()), (axis, float(values[gap : gap + 2].mean()))
-    # Without a break, size * gain / total is about chi-squared on d + 1 degrees of freedom.
-    return best if size * best_gain > (16 + 2 * dimension) * total > 0 else None
+            found[axis] = float(gains.max()), float(values[gap : gap + 2].mean())
+    if not found:
+        return []
+    # A break shortens the length scale along its axis. Kriging may then be spent on it, and leave
+    # a smooth misfit along another axis that scores higher.
+    axes = max(found, key=found.__getitem__), min(found, key=lambda axis: solution.length_scales[axis])
+    return [(axis, found[axis][1]) for axis in dict.fromkeys(axes)]

@@ -49,6 +49,19 @@ def test_a_kink_is_found_and_cut():
     assert held_out_error(automatic, functions.kink) < held_out_error(single, functions.kink) / 10
 
 
+@pytest.mark.filterwarnings("error::pcksurrogate.SurrogateWarning")
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("size", "rest"),
+    [(3, lambda X: np.sin(4 * X[:, 1]) * X[:, 2]), (0.5, lambda X: np.sin(3 * X.sum(axis=1)))],
+    ids=["strong", "faint"],
+)
+def test_a_kink_that_is_merely_added_is_not_taken_for_noise(size, rest, seed):
+    X = pck.mipt([(0, 1)] * 3, 200, random_state=seed)
+    surrogate = pck.MultiElementPCK([(0, 1)] * 3, n_jobs=1).fit(X, size * np.abs(X[:, 0] - 0.62) + rest(X))
+    assert np.abs(surrogate.element_bounds_[:, 0] - 0.62).min() < 0.015
+
+
 def test_automatic_cuts_do_a_smooth_function_no_harm():
     automatic, single = (fitted(functions.peak, 3, 300, splits) for splits in ("auto", 1))
     assert held_out_error(automatic, functions.peak) <= 2 * held_out_error(single, functions.peak)
