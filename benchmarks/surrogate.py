@@ -86,7 +86,9 @@ def drop_wave():
             whole,
             pck.MultiElementPCK(SQUARE, (splits, splits), overlap=0).fit,
         )
-    add("3×3, defaults", whole, pck.MultiElementPCK(SQUARE, (3, 3)).fit)
+    for seed in range(5):
+        X = pck.mipt(SQUARE, 2880, random_state=seed)
+        add(f"3×3, defaults, design {seed}", X, pck.MultiElementPCK(SQUARE, (3, 3)).fit)
     add("auto", whole, pck.MultiElementPCK(SQUARE).fit)
     for size, paper in zip(SIZES, PAPER[0], strict=True):
         X = qmc.scale(qmc.LatinHypercube(2, rng=0).random(size), *SQUARE.T)

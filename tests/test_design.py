@@ -20,10 +20,12 @@ def test_points_lie_further_apart_than_in_a_latin_hypercube(projection):
 
 
 def test_only_the_threshold_keeps_projections_apart():
-    def smallest_gap(projection):
-        return np.diff(np.sort(pck.mipt(SQUARE, 200, random_state=0, projection=projection), 0), axis=0).min()
+    def smallest_gap(projection, margin):
+        values = np.sort(pck.mipt(SQUARE, 200, random_state=0, projection=projection), 0)
+        return np.diff(values, axis=0)[(values[:-1] > margin) & (values[1:] < 1 - margin)].min()
 
-    assert smallest_gap(False) < 0.5 / 200 <= smallest_gap(True) * (1 + 1e-9)
+    assert smallest_gap(False, 0.015) < 0.5 / 200 <= smallest_gap(True, 0.015) * (1 + 1e-9)
+    assert smallest_gap(False, 0) < 0.125 / 200 <= smallest_gap(True, 0) * (1 + 1e-9)
 
 
 def test_new_points_keep_away_from_existing_ones():

@@ -34,9 +34,10 @@ def test_scikit_learn_accepts_it(estimator):
     assert {result["status"] for result in check_estimator(estimator)} <= {"passed", "skipped"}
 
 
-def test_dropwave_beats_the_paper_with_honest_error_bars():
+@pytest.mark.parametrize("seed", range(2))
+def test_dropwave_beats_the_paper_with_honest_error_bars(seed):
     bounds = [(-10, 10)] * 2
-    X, at = pck.mipt(bounds, 2880, random_state=0), np.random.default_rng(0).uniform(-10, 10, (20_000, 2))
+    X, at = pck.mipt(bounds, 2880, random_state=seed), np.random.default_rng(0).uniform(-10, 10, (20_000, 2))
     mean, std = pck.MultiElementPCK(bounds, (3, 3), n_jobs=1).fit(X, dropwave(X)).predict(at, return_std=True)
     assert relative_mse(dropwave(at), mean) < 1.5e-3
     assert 0.90 <= np.mean(np.abs(mean - dropwave(at)) < 1.96 * std) <= 0.99
