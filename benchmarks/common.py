@@ -22,6 +22,16 @@ def timed(function, *arguments, repeats=1):
     return result, min(times)
 
 
+def in_turns(functions, rounds):
+    """`timed` for a dict of rivals. They take turns, so that a busy spell of the machine hits all alike."""
+    best = {}
+    for _ in range(rounds):
+        for name, function in functions.items():
+            result, seconds = timed(function)
+            best[name] = result, min(seconds, best[name][1]) if name in best else seconds
+    return best
+
+
 def trials(function, jobs):
     """A table of ``function(*job)``, each job on one core. Set LOKY_MAX_CPU_COUNT to use fewer cores."""
     pool = joblib.Parallel(-1, batch_size=1, return_as="generator")

@@ -4,7 +4,6 @@ Run: python -m benchmarks.surrogate [PART...], where the parts are listed on the
 """
 
 import resource
-import sys
 import tracemalloc
 import warnings
 from functools import partial
@@ -13,7 +12,7 @@ import numpy as np
 from scipy.stats import qmc
 
 import pcksurrogate as pck
-from benchmarks.common import RESULTS, main, show, timed, trials
+from benchmarks.common import RESULTS, in_turns, main, show, timed, trials
 from benchmarks.embedding import Embedding
 from benchmarks.functions import FUNCTIONS, g_function_indices, ishigami_indices
 from benchmarks.peers import PEERS
@@ -115,9 +114,9 @@ def split_and_not(name, seed):
 
 
 def breaks():
-    table = trials(split_and_not, [(name, seed) for name in FUNCTIONS for seed in range(3)])
+    table = trials(split_and_not, [(name, seed) for name in FUNCTIONS for seed in range(9)])
     show(
-        "Relative MSE with 600 runs; median of 3 seeds",
+        "Relative MSE with 600 runs; median of 9 seeds",
         table.groupby("function", sort=False).median().reset_index(),
     )
 
@@ -183,35 +182,41 @@ def on_elements(fit, X, y, start):
 
 
 def against_peers(single):
-    X, rows = pck.mipt(SQUARE, 2880, random_state=0), []
+    X = pck.mipt(SQUARE, 2880, random_state=0)
     y, true, point = dropwave(X), dropwave(HELD_OUT), HELD_OUT[:1].copy()
-
-    def add(library, layout, fit, repeats):
-        (predict, predict_one), seconds = timed(fit, repeats=repeats)
-        predicted, batch = timed(predict, HELD_OUT, repeats=2 if single else 15)
-        alone = timed(lambda: [predict_one(point) for _ in range(200)], repeats=9)[1] / 200
-        row = {
-            "library": library,
-            "model": layout,
-            "relative MSE": metrics.relative_mse(true, predicted),
-            "fit (s)": seconds,
-        }
-        rows.append(row | {"batch (µs a point)": 1e6 * batch / len(true), "one point (µs)": 1e6 * alone})
-        print(rows[-1], file=sys.stderr, flush=True)
-
-    for name, options in (("3×3, overlap 0", {"overlap": 0}), ("3×3, defaults", {})):
-        add(
-            "pcksurrogate",
-            name,
-            lambda o=options: [pck.MultiElementPCK(SQUARE, (3, 3), **o).fit(X, y).predict] * 2,
-            3,
-        )
     start = 0.5  # Near the optimum, which the peers are thereby told.
+
+    def ours(**options):
+        return [pck.MultiElementPCK(SQUARE, (3, 3), **options).fit(X, y).predict] * 2
+
+    fits = {
+        ("pcksurrogate", "3×3, overlap 0"): partial(ours, overlap=0),
+        ("pcksurrogate", "3×3, defaults"): ours,
+    }
     for library, fit in PEERS.items():
         if single:
-            add(library, "one model", lambda fit=fit: [fit(X, y, start)] * 2, 1)
+            fits[library, "one model"] = lambda fit=fit: [fit(X, y, start)] * 2
         else:
-            add(library, "3×3, overlap 0", lambda fit=fit: on_elements(fit, X, y, start), 2)
+            fits[library, "3×3, overlap 0"] = partial(on_elements, fit, X, y, start)
+    ours()  # Loads the kernels, and starts the workers.
+    fitted = in_turns(fits, 1 if single else 3)
+    batches = {key: partial(predict, HELD_OUT) for key, ((predict, _), _) in fitted.items()}
+    points = {
+        key: lambda predict=predict: [predict(point) for _ in range(200)]
+        for key, ((_, predict), _) in fitted.items()
+    }
+    batches, points = in_turns(batches, 2 if single else 30), in_turns(points, 10 if single else 100)
+    rows = [
+        {
+            "library": key[0],
+            "model": key[1],
+            "relative MSE": metrics.relative_mse(true, batches[key][0]),
+            "fit (s)": fitted[key][1],
+            "batch (µs a point)": 1e6 * batches[key][1] / len(true),
+            "one point (µs)": 1e6 * points[key][1] / 200,
+        }
+        for key in fits
+    ]
     show("Drop-Wave, 2,880 points", rows)
 
 
