@@ -51,12 +51,8 @@ class VectorFunction:
         if self.native:
             stand_ins = {variable: variable.type() for variable in self._shared}
             explicit = graph_replace(output, stand_ins) if stand_ins else output
+            self._graph = [vector, *extras, *stand_ins.values()], explicit
             try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("error", message=".*object mode")
-                    inputs = [vector, *extras, *stand_ins.values()]
-                    self._function = compile_graph(inputs, explicit, mode="NUMBA", on_unused_input="ignore")
-                self._types = tuple(_numba_type(variable) for variable in inputs[1:])
                 self._entry  # noqa: B018  Compile now, to fall back if that fails.
             except (UserWarning, NotImplementedError, numba.core.errors.NumbaError):
                 self.native = False
@@ -98,16 +94,33 @@ class VectorFunction:
         """The callable, its Numba type, and the loops compiled for it."""
         if not self.native:
             return lambda *inputs: (self._function(*inputs),), None, {}
-        # PyTensor's function takes *args, which a function pointer cannot, so the arguments are named.
-        inner = self._function.vm.jit_fn
-        names = ", ".join(f"a{i}" for i in range(1 + len(self._types)))
-        key = CACHED_SRC_FUNCTIONS.get(inner.py_func)
-        source = f"def entry({names}): return inner({names})"
-        scope = {"inner": inner, "__name__": __name__}
-        entry = compile_numba_function_src(source, "entry", scope, cache_key=key and f"{key}_entry")
-        jitted = numba.njit(entry, cache=key is not None)
-        jitted.compile((VECTOR, *self._types))
+        jitted = _compile_native(*self._graph)
         return jitted, numba.types.FunctionType(jitted.nopython_signatures[0]), {}
+
+
+def repeatable_rounding() -> Any:
+    """A decorator under which PyTensor compiles without fast math.
+
+    Fast math rounds differently in code that was just compiled and in the same code out of the cache.
+    A seed would then give other points in the next process, which could not resume.
+    """
+    return pytensor.config.change_flags(numba__fastmath=False)
+
+
+@repeatable_rounding()
+def _compile_native(inputs: list[Any], output: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*object mode")
+        inner = compile_graph(inputs, output, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+    # PyTensor's function takes *args, which a function pointer cannot, so the arguments are named.
+    names = ", ".join(f"a{i}" for i in range(len(inputs)))
+    key = CACHED_SRC_FUNCTIONS.get(inner.py_func)
+    source = f"def entry({names}): return inner({names})"
+    scope = {"inner": inner, "__name__": __name__}
+    entry = compile_numba_function_src(source, "entry", scope, cache_key=key and f"{key}_entry")
+    jitted = numba.njit(entry, cache=key is not None)
+    jitted.compile((VECTOR, *map(_numba_type, inputs[1:])))
+    return jitted
 
 
 def _numba_type(variable: Any) -> Any:

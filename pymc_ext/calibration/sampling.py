@@ -15,6 +15,7 @@ from pymc_ext import compat
 from pymc_ext.calibration.belief import Belief
 from pymc_ext.calibration.mixture import Mixture
 from pymc_ext.calibration.smc import anneal_from
+from pymc_ext.compiled import repeatable_rounding
 from pymc_ext.diagnostics.regions import marginal_distance
 from pymc_ext.dram.step import DRAM
 from pymc_ext.errors import CalibrationWarning
@@ -99,6 +100,7 @@ def _connected(belief: Belief, particles: Array, rng: np.random.Generator) -> bo
     return bool(np.mean(belief.log_density(ends.mean(axis=0)) < lower_end - 20) < 0.05)
 
 
+@repeatable_rounding()
 def _run_chains(
     belief: Belief, model: pm.Model, particles: Array, sampler: str, draws: int, rng: np.random.Generator
 ) -> Draws:
