@@ -22,12 +22,15 @@ def timed(function, *arguments, repeats=1):
     return result, min(times)
 
 
-def in_turns(functions, rounds):
-    """`timed` for a dict of rivals. They take turns, so that a busy spell of the machine hits all alike."""
+def in_turns(functions, rounds, repeats=1):
+    """`timed` for a dict of rivals. They take turns, so that a busy spell of the machine hits all alike.
+
+    A short call needs `repeats` within its turn, since the last rival's idle threads still spin at first.
+    """
     best = {}
     for _ in range(rounds):
         for name, function in functions.items():
-            result, seconds = timed(function)
+            result, seconds = timed(function, repeats=repeats)
             best[name] = result, min(seconds, best[name][1]) if name in best else seconds
     return best
 

@@ -205,7 +205,8 @@ def against_peers(single):
         key: lambda predict=predict: [predict(point) for _ in range(200)]
         for key, ((_, predict), _) in fitted.items()
     }
-    batches, points = in_turns(batches, 2 if single else 30), in_turns(points, 10 if single else 100)
+    rounds, repeats = (1, 3) if single else (8, 15)
+    batches, points = in_turns(batches, rounds, repeats), in_turns(points, rounds, repeats)
     rows = [
         {
             "library": key[0],

@@ -33,6 +33,10 @@ class Packed:
         self._sizes = [len(element.points) + len(element.exponents) for element in elements]
         self._factor_starts = np.cumsum([0, *(size * (size + 1) // 2 for size in self._sizes)])
         self._largest = max(self._sizes)
+        # Without the variance, and with it.
+        self._unthreaded_rows = [
+            THREADED_WORK // (self._largest * cost) for cost in (1, 1 + self._largest // 16)
+        ]
         self.layout, self.values = self._lay_out()
 
     @cached_property
@@ -57,18 +61,21 @@ class Packed:
     def evaluate(self, X: Array, variance: bool = False, gradient: bool = False) -> tuple[Array, int]:
         """Return `evaluation.evaluate`'s output for C-ordered float64 X, and its count of stray entries."""
         size = len(X)
-        out = np.empty((size, 1 + variance, 1 + self.inputs * gradient, self.outputs))
-        arrays = self.layout, self.values, self.factors if variance else NO_FACTORS
-        work = size * self._largest * (1 + variance * self._largest // 16)
-        if work < THREADED_WORK or (threads := cores()) == 1:
-            return out, evaluation.evaluate(*arrays, X, out)
-        step = -(-size // (4 * threads))
+        out = np.empty((size, 1 + variance, 1 + self.inputs if gradient else 1, self.outputs))
+        factors = self.factors if variance else NO_FACTORS
+        if size <= self._unthreaded_rows[variance] or cores() == 1:
+            return out, evaluation.evaluate(self.layout, self.values, factors, X, out)
+        return out, self._in_threads(factors, X, out)
+
+    def _in_threads(self, factors: Array, X: Array, out: Array) -> int:
+        step = -(-len(X) // (4 * cores()))
 
         def chunk(start: int) -> int:
-            return evaluation.evaluate(*arrays, X[start : start + step], out[start : start + step])
+            rows = slice(start, start + step)
+            return evaluation.evaluate(self.layout, self.values, factors, X[rows], out[rows])
 
-        with ThreadPoolExecutor(threads) as pool:
-            return out, sum(pool.map(chunk, range(0, size, step)))
+        with ThreadPoolExecutor(cores()) as pool:
+            return sum(pool.map(chunk, range(0, len(X), step)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "factors"}
