@@ -114,9 +114,9 @@ def split_and_not(name, seed):
 
 
 def breaks():
-    table = trials(split_and_not, [(name, seed) for name in FUNCTIONS for seed in range(9)])
+    table = trials(split_and_not, [(name, seed) for name in FUNCTIONS for seed in range(3)])
     show(
-        "Relative MSE with 600 runs; median of 9 seeds",
+        "Relative MSE with 600 runs; median of 3 seeds",
         table.groupby("function", sort=False).median().reset_index(),
     )
 
