@@ -19,7 +19,7 @@ from pcksurrogate.expansion import SparsePCE
 from pcksurrogate.simulators.records import describe_failures
 from pcksurrogate.simulators.runner import Runner
 from pymc_ext.calibration.belief import Belief, Outlook
-from pymc_ext.calibration.check import MOST_HIDDEN_MASS, Check, Trial, judge, sampler_doubts
+from pymc_ext.calibration.check import MOST_ERROR_SD, MOST_HIDDEN_MASS, Check, Trial, judge, sampler_doubts
 from pymc_ext.calibration.rounds import Rounds
 from pymc_ext.calibration.sampling import Sampled, sample_posterior
 from pymc_ext.calibration.smc import Cloud, NoMass
@@ -83,7 +83,7 @@ class Campaign:
                 if expected < ready and runner.left >= 2 * self._reserve() - self.exact:
                     places = self._unexplored()
                 else:
-                    places = [*self._other_places(number, near), near]
+                    places = self._last_places(near, expected) or [*self._other_places(number, near), near]
                 if places and self._add_runs(places, count):
                     continue
             outcome = self._sample_and_check(self._hidden_mass(rounds.wary(VERDICT_DIRECTIONS))[0])
@@ -105,6 +105,13 @@ class Campaign:
         spare = len(self.runner.runs) < self._allowance
         hidden, cloud = self._hidden_mass(self.rounds.wary(0.0 if spare else VERDICT_DIRECTIONS))
         return [self.rounds.promising(), cloud] if hidden > MOST_HIDDEN_MASS / 2 else []
+
+    def _last_places(self, near: Cloud, expected: float) -> list[Cloud]:
+        """The budget's last two rounds go to hidden mass too, if that alone would fail the check."""
+        if self.runner.left - self._reserve() > 2 * self._batch() or expected > MOST_ERROR_SD:
+            return []
+        hidden, cloud = self._hidden_mass(self.rounds.wary(VERDICT_DIRECTIONS))
+        return [cloud, near] if hidden > MOST_HIDDEN_MASS / 2 else []
 
     def _other_places(self, number: int, near: Cloud) -> list[Cloud]:
         """Odd rounds explore. Even ones exploit, for as long as the likely places are mostly unknown ones."""
