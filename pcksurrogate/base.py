@@ -103,13 +103,12 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if len(worst) < self.n_elements_:
             lines.append(f"the {len(worst)} elements with the largest errors:")
         lines.append(f"{'element':>7} {'points':>6} {'terms':>5} {'error':>9}  box")
+        elements = [*packed.elements, *(patch.element for patch in packed.patches)]
         for i in np.sort(worst):
             box = self.element_bounds_[i]
             sides = ", ".join(f"{domain.names[j]} {box[j, 0]:.4g} to {box[j, 1]:.4g}" for j in domain.free)
-            points, terms = (
-                len(packed.elements[i].points) or len(self.X_train_),
-                len(packed.elements[i].exponents),
-            )
+            sides = sides if i < len(packed.elements) else f"a patch within {sides}"
+            points, terms = len(elements[i].points) or len(self.X_train_), len(elements[i].exponents)
             lines.append(f"{i:>7} {points:>6} {terms:>5} {self.element_loo_errors_[i]:>9.2e}  {sides}")
         return "\n".join(lines)
 
@@ -159,9 +158,11 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.loo_error_ = float(np.mean(errors**2))
         self.element_loo_errors_ = element_errors
         self.input_names_, self.bounds_ = list(domain.names), domain.as_dict()
-        self.n_elements_ = len(packed.elements)
-        corners = np.array([[leaf.low, leaf.high] for leaf in packed.tree.leaves()])
-        self.element_bounds_ = domain.from_unit(corners).transpose(0, 2, 1)
+        corners = [np.array([leaf.low, leaf.high]) for leaf in packed.tree.leaves()]
+        for region in (patch.region for patch in packed.patches):
+            corners.append(np.clip(region.centre + np.outer([-1, 1], region.half_widths), 0, 1))
+        self.n_elements_ = len(corners)
+        self.element_bounds_ = domain.from_unit(np.array(corners)).transpose(0, 2, 1)
         self._scalar, self._packed = y.ndim == 1, packed
 
     def _evaluate(self, X: Any, variance: bool, gradient: bool) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class Domain:
             )
         return cls(tuple(entries), np.array(low), np.array(high), np.array(log))
 
-    @property
+    @cached_property
     def free(self) -> Array:
         """Indices of the inputs that vary."""
         return np.flatnonzero(self.high > self.low)
@@ -60,6 +61,10 @@ class Domain:
 
     def frame(self) -> tuple[Array, Array]:
         """Origin and width of each free input, in the logarithm where it is marked so."""
+        return self._frame
+
+    @cached_property
+    def _frame(self) -> tuple[Array, Array]:
         origin = self._warp(self.low)
         return origin, self._warp(self.high) - origin
 

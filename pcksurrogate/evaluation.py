@@ -4,9 +4,10 @@ A surrogate is three flat arrays, laid out by `packed.py`:
 
 ``layout`` (integers)
     A header; the index and log flag of each free input; a record for each box of the tree; a
-    record for each element; and the elements' trend terms.
+    record for each element, the patches' first; and the elements' trend terms.
 ``values`` (floats)
-    The bounds and the frame of the inputs; each box's cut and blend width; and the elements.
+    The bounds and the frame of the inputs; each box's cut and blend width; each patch's
+    centre, whitener and frame; and the elements.
 ``factors`` (floats)
     Each element's triangular variance factor. Empty when no variance is wanted.
 
@@ -24,7 +25,7 @@ from pcksurrogate.domain import Array
 from pcksurrogate.element.correlation import GAUSSIAN, compiled, correlate
 
 # The header of `layout`.
-INPUTS, FREE, OUTPUTS, KERNEL, DEPTH, MOST_FEATURES, DEGREE, HEADER = range(8)
+INPUTS, FREE, OUTPUTS, KERNEL, DEPTH, MOST_FEATURES, DEGREE, PATCHES, BOXES, HEADER = range(10)
 # A box's record. A leaf has axis -1, and the place of its element's record in LOWER.
 AXIS, LOWER, UPPER, BOX_RECORD = range(4)
 # An element's record: three sizes, then where its parts start in `values`, `layout` and `factors`.
@@ -32,6 +33,10 @@ POINTS, TERMS, COMPONENTS, VALUES_AT, TERMS_AT, FACTOR_AT, ELEMENT_RECORD = rang
 
 # Beyond this share of the box's width outside it, predictions stay constant and so stay finite.
 EXTRAPOLATION = 0.5
+# A patch has the weight (1 - r² / FADED²)⁴ at r times its region's radius. The boxes have none where
+# the patches' weights add up to more than one has on its region's surface.
+FADED = 1.3
+SURFACE_WEIGHT = (1 - FADED**-2) ** 4
 _C_SIGNATURE = types.void(
     types.CPointer(types.int64), *[types.CPointer(types.float64)] * 4, *[types.int64] * 3
 )
@@ -149,6 +154,43 @@ def _element(
             _add_scaled(result[1, 1 + axis], _dot(solved, change), variance)
 
 
+@compiled(reorders=True)
+def _into_frame(unit: Array, centre: Array, matrix: Array, out: Array) -> None:
+    """``(unit - centre) @ matrix``, for a flat matrix."""
+    out[:] = 0.0
+    for axis in range(len(out)):
+        _add_scaled(out, unit[axis] - centre[axis], matrix[axis * len(out) :])
+
+
+@compiled()
+def _stack_patches(count: int, shapes: Array, unit: Array, white: Array, stack: Array) -> int:
+    """Share the weight between the root box and the patches, stack those that get any, and return the top."""
+    free, top, total = len(unit), 0, 0.0
+    entry, root = 2 + free, stack[2 : 2 + free]
+    for patch in range(count):
+        shape = shapes[patch * free * (1 + 2 * free) :]
+        _into_frame(unit, shape, shape[free:], white)
+        depth = 1 - _dot(white, white) / FADED**2
+        if depth > 1e-8:
+            top += 1
+            here, weight = top * entry, (depth * depth) * (depth * depth)
+            stack[here], stack[here + 1] = -1 - patch, weight
+            for axis in range(free):
+                stack[here + 2 + axis] = -8 / (FADED**2 * depth) * _dot(shape[free * (1 + axis) :], white)
+            total += weight
+            _add_scaled(root, weight, stack[here + 2 :])
+    lack = max(1 - total / SURFACE_WEIGHT, 0.0)
+    stack[1] = SURFACE_WEIGHT * lack * lack
+    whole = total + stack[1]
+    for axis in range(free):
+        white[axis] = root[axis] * (1 - 2 * lack) / whole
+        root[axis] *= -2 / (SURFACE_WEIGHT * lack) if lack else 0.0
+    for here in range(0, (top + 1) * entry, entry):
+        stack[here + 1] /= whole
+        _add_scaled(stack[here + 2 : here + entry], -1.0, white)
+    return top
+
+
 @compiled(allocates=True)
 def evaluate(layout: Array, values: Array, factors: Array, X: Array, out: Array) -> int:
     """Evaluate (n, d) points into `out`, and count the entries of X that are NaN or out of bounds.
@@ -158,7 +200,7 @@ def evaluate(layout: Array, values: Array, factors: Array, X: Array, out: Array)
     """
     free = layout[FREE]
     work = np.empty(4 * layout[MOST_FEATURES] + free * (2 * layout[DEGREE] + 3))
-    state = np.empty(2 * free + (2 + free) * (1 + layout[DEPTH]))
+    state = np.empty(3 * free + (2 + free) * (1 + layout[DEPTH] + layout[PATCHES]))
     result = np.empty((out.shape[1], 1 + free if out.shape[2] > 1 else 1, layout[OUTPUTS]))
     return _evaluate_rows(layout, values, factors, X, out, work, state, result)
 
@@ -177,9 +219,10 @@ def _evaluate_rows(
     inputs, free = layout[INPUTS], layout[FREE]
     moments, orders = result.shape[:2]
     tree, cuts = HEADER + 2 * free, 2 * inputs + 2 * free
-    unit, chain = state[:free], state[free : 2 * free]
-    # Boxes still to visit: the box, its weight, and the weight's logarithmic derivatives.
-    stack = state[2 * free :]
+    shapes, patch_records = values[cuts + 2 * layout[BOXES] :], tree + BOX_RECORD * layout[BOXES]
+    unit, chain, turned = state[:free], state[free : 2 * free], state[2 * free : 3 * free]
+    # Still to visit: a box, or -1 - a patch; its weight; and the weight's logarithmic derivatives.
+    stack = state[3 * free :]
     strays = 0
 
     for row in range(len(X)):
@@ -200,11 +243,13 @@ def _evaluate_rows(
         top = -1 if undefined else 0
         stack[: 2 + free] = 0.0
         stack[1] = 1.0
-        while top >= 0:
+        if layout[PATCHES] and not undefined:
+            top = _stack_patches(layout[PATCHES], shapes, unit, turned, stack)
+        while top >= 0 and stack[top * (2 + free) + 1] + top > 0:
             here = top * (2 + free)
             box = int(stack[here])
-            record = tree + BOX_RECORD * box
-            axis = layout[record + AXIS]
+            record = tree + BOX_RECORD * max(box, 0)
+            axis = layout[record + AXIS] if box >= 0 else -1
             if axis >= 0:
                 beyond, width = unit[axis] - values[cuts + 2 * box], values[cuts + 2 * box + 1]
                 if abs(beyond) >= width:
@@ -215,20 +260,29 @@ def _evaluate_rows(
                 there = here + 2 + free
                 for i in range(2 + free):
                     stack[there + i] = stack[here + i]
-                for place, child, sign in ((here, LOWER, -1.0), (there, UPPER, 1.0)):
+                for side, child, sign in ((here, LOWER, -1.0), (there, UPPER, 1.0)):
                     s = max(0.5 + 0.5 * sign * beyond / width, 1e-100)
-                    stack[place] = layout[record + child]
-                    stack[place + 1] *= s * s * (3 - 2 * s)
-                    stack[place + 2 + axis] += 3 * sign * (1 - s) / (s * (3 - 2 * s) * width)
+                    stack[side] = layout[record + child]
+                    stack[side + 1] *= s * s * (3 - 2 * s)
+                    stack[side + 2 + axis] += 3 * sign * (1 - s) / (s * (3 - 2 * s) * width)
                 continue
             top -= 1
             weight = stack[here + 1]
-            _element(layout, values, factors, layout[record + LOWER], unit, work, result)
+            element, place, frame = layout[record + LOWER], unit, shapes
+            if box < 0:
+                shape = shapes[(-1 - box) * free * (1 + 2 * free) :]
+                element, place = patch_records + (-1 - box) * ELEMENT_RECORD, turned
+                frame = shape[free * (1 + free) :]
+                _into_frame(unit, shape, frame, turned)
+            _element(layout, values, factors, element, place, work, result)
             for moment in range(moments):
                 _add_scaled(target[moment, 0], weight, result[moment, 0])
                 for axis in range(orders - 1):
                     slope, scale = target[moment, 1 + layout[HEADER + axis]], weight * chain[axis]
-                    _add_scaled(slope, scale, result[moment, 1 + axis])
+                    if box >= 0:
+                        _add_scaled(slope, scale, result[moment, 1 + axis])
+                    for other in range(free if box < 0 else 0):
+                        _add_scaled(slope, scale * frame[axis * free + other], result[moment, 1 + other])
                     _add_scaled(slope, scale * stack[here + 2 + axis], result[moment, 0])
     return strays
 

@@ -15,6 +15,7 @@ from pcksurrogate.domain import Array, Domain
 from pcksurrogate.element.model import Element
 from pcksurrogate.parallel import cores, one_blas_thread
 from pcksurrogate.partition import Box
+from pcksurrogate.patches import Patch
 
 NO_FACTORS = np.empty(0)
 # Batches with more correlations than this take over a millisecond, which pays for threads.
@@ -25,12 +26,19 @@ class Packed:
     """An unchanging, evaluable form of a surrogate. `elements` follow the order of the tree's leaves."""
 
     def __init__(
-        self, domain: Domain, tree: Box, elements: Sequence[Element], kernel: int, blend: float
+        self,
+        domain: Domain,
+        tree: Box,
+        elements: Sequence[Element],
+        kernel: int,
+        blend: float,
+        patches: Sequence[Patch] = (),
     ) -> None:
         self.domain, self.tree, self.elements = domain, tree, tuple(elements)
-        self.kernel, self.blend = kernel, blend
+        self.kernel, self.blend, self.patches = kernel, blend, tuple(patches)
+        self._laid_out = (*(patch.element for patch in patches), *elements)
         self.inputs, self.outputs = len(domain.names), len(elements[0].offset)
-        self._sizes = [len(element.points) + len(element.exponents) for element in elements]
+        self._sizes = [len(element.points) + len(element.exponents) for element in self._laid_out]
         self._factor_starts = np.cumsum([0, *(size * (size + 1) // 2 for size in self._sizes)])
         self._largest = max(self._sizes)
         # Without the variance, and with it.
@@ -45,7 +53,7 @@ class Packed:
         factors = np.empty(self._factor_starts[-1])
         with one_blas_thread():
             for element, part in zip(
-                self.elements, np.split(factors, self._factor_starts[1:-1]), strict=True
+                self._laid_out, np.split(factors, self._factor_starts[1:-1]), strict=True
             ):
                 scale = np.concatenate([np.ones(len(element.points)), 1 / _norms(element)])
                 part[:] = element.variance_factor(self.kernel) * np.repeat(scale, np.arange(len(scale)) + 1)
@@ -55,7 +63,7 @@ class Packed:
     def digest(self) -> str:
         """A hash of every number that a prediction or its variance depends on."""
         parts = [self.layout, self.values]
-        parts += [array for element in self.elements for array in (element.nuggets, element.trend_factor)]
+        parts += [array for element in self._laid_out for array in (element.nuggets, element.trend_factor)]
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
     def evaluate(self, X: Array, variance: bool = False, gradient: bool = False) -> tuple[Array, int]:
@@ -81,12 +89,13 @@ class Packed:
         return {name: value for name, value in vars(self).items() if name != "factors"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Arrays may come back as read-only memory maps, for which Numba would compile afresh.
-        vars(self).update(state, layout=np.array(state["layout"]), values=np.array(state["values"]))
+        # Laid out afresh, since a pickle may be of an earlier release, or hold read-only memory maps.
+        parts = [state[name] for name in ("domain", "tree", "elements", "kernel", "blend")]
+        vars(self).update(vars(Packed(*parts, patches=state.get("patches", ()))))  # type: ignore[misc]
 
     def _lay_out(self) -> tuple[Array, Array]:
         domain, boxes = self.domain, list(self.tree.walk())
-        degree = max(int(element.exponents.max()) for element in self.elements)
+        degree = max(int(element.exponents.max()) for element in self._laid_out)
         header = [
             self.inputs,
             domain.dimension,
@@ -95,10 +104,12 @@ class Packed:
             _depth(self.tree),
             self._largest,
             degree,
+            len(self.patches),
+            len(boxes),
         ]
         first_record = evaluation.HEADER + 2 * domain.dimension + evaluation.BOX_RECORD * len(boxes)
-        terms_at = first_record + evaluation.ELEMENT_RECORD * len(self.elements)
-        record_places = iter(range(first_record, terms_at, evaluation.ELEMENT_RECORD))
+        terms_at = first_record + evaluation.ELEMENT_RECORD * len(self._laid_out)
+        record_places = iter(range(first_record, terms_at, evaluation.ELEMENT_RECORD)[len(self.patches) :])
         number = {box: i for i, box in enumerate(boxes)}
         layout: list[Any] = [header, domain.free, domain.log[domain.free]]
         for box in boxes:
@@ -108,14 +119,16 @@ class Packed:
         slack = domain.slack()
         values: list[Any] = [domain.low - slack[0], domain.high + slack[1], *domain.frame()]
         values += [[box.position, box.blend_width(self.blend)] for box in boxes]
+        for patch in self.patches:
+            values += [patch.region.centre, patch.region.whitener.ravel(), patch.frame.ravel()]
         values_at = sum(len(part) for part in values)
-        for element, factor_at in zip(self.elements, self._factor_starts, strict=False):
+        for element, factor_at in zip(self._laid_out, self._factor_starts, strict=False):
             sizes = [len(element.points), len(element.exponents), len(element.weights)]
             layout.append([*sizes, values_at, terms_at, factor_at])
             values.append(_element_values(element))
             values_at += len(values[-1])
             terms_at += element.exponents.size
-        layout += [element.exponents.ravel() for element in self.elements]
+        layout += [element.exponents.ravel() for element in self._laid_out]
         return np.concatenate(layout).astype(np.int64), np.concatenate(values).astype(float)
 
 

@@ -95,7 +95,7 @@ def partition(
     ax = axes_or_new(ax)
     mesh = ax.pcolormesh(X[..., columns[0]], X[..., columns[1]], values, shading="gouraud", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="prediction")
-    for leaf, sides in zip(packed.tree.leaves(), surrogate.element_bounds_[:, columns], strict=True):
+    for leaf, sides in zip(packed.tree.leaves(), surrogate.element_bounds_[:, columns], strict=False):
         probe = unit[0, :1].copy()
         probe[0, plane] = (leaf.low + leaf.width / 2)[plane]
         if leaf.owns(probe)[0]:
@@ -103,6 +103,10 @@ def partition(
             ax.add_patch(
                 Rectangle(tuple(sides[:, 0]), width, height, fill=False, color="white", linewidth=1.5)
             )
+    for patch in packed.patches:
+        radius = patch.region.radius(unit.reshape(200 * 200, -1)).reshape(200, 200)
+        if radius.min() < 1 < radius.max():
+            ax.contour(X[..., columns[0]], X[..., columns[1]], radius, [1], colors="white", linewidths=1.5)
     scales: Any = np.where(domain.log[columns], "log", "linear").tolist()
     ax.set(xlabel=literal(inputs[0]), ylabel=literal(inputs[1]), xscale=scales[0], yscale=scales[1])
     return ax

@@ -13,7 +13,7 @@ SAMPLES, CHUNK = 2**15, 2**11
 
 def sobol_dataset(packed: Packed, scalar: bool) -> xr.Dataset:
     """First-order and total indices; 0 for a fixed input or a constant output."""
-    plain = len(packed.elements[0].points) == 0
+    plain = len(packed.elements[0].points) == 0 and not packed.patches
     variance, *parts = _from_coefficients(packed.elements[0]) if plain else _from_samples(packed)
     indices = np.zeros((2, packed.outputs, packed.inputs))
     indices[:, :, packed.domain.free] = np.array(parts) / np.where(variance > 0, variance, np.inf)[:, None]

@@ -21,8 +21,10 @@ from pcksurrogate.expansion import SparsePCE
 from pcksurrogate.files import PathLike, read_netcdf, stamp, write_netcdf
 from pcksurrogate.packed import Packed
 from pcksurrogate.partition import Box
+from pcksurrogate.patches import Ellipsoid, Patch
 
-FORMAT_VERSION = 1
+# Version 2 added patches.
+FORMAT_VERSION = 2
 CLASSES = {"MultiElementPCK": MultiElementPCK, "SparsePCE": SparsePCE}
 PARTS = [field.name for field in fields(Element)]
 
@@ -39,8 +41,14 @@ def save_surrogate(surrogate: Surrogate, path: PathLike) -> None:
         "cut_position": ("box", [box.position for box in boxes]),
         "cut_sharp": ("box", [int(box.sharp) for box in boxes]),
     }
+    if packed.patches:
+        matrix = ("patch", "free_input", "direction")
+        variables["patch_centre"] = (matrix[:2], [patch.region.centre for patch in packed.patches])
+        variables["patch_whitener"] = (matrix, [patch.region.whitener for patch in packed.patches])
+        variables["patch_frame"] = (matrix, [patch.frame for patch in packed.patches])
+    elements = [*packed.elements, *(patch.element for patch in packed.patches)]
     for name in PARTS:
-        arrays = [getattr(element, name) for element in packed.elements]
+        arrays = [getattr(element, name) for element in elements]
         variables[name] = (f"{name}_entry", np.concatenate([array.ravel() for array in arrays]))
         shapes = [(*array.shape, -1, -1)[:2] for array in arrays]
         variables[f"{name}_shape"] = (("element", "axis"), np.array(shapes, dtype=np.int64))
@@ -90,7 +98,16 @@ def load(path: PathLike) -> MultiElementPCK | SparsePCE:
             box.cut(int(axis), position, bool(sharp))
     columns = [_unflatten(data[name], data[f"{name}_shape"]) for name in PARTS]
     elements = [Element(*parts) for parts in zip(*columns, strict=True)]
-    packed = Packed(domain, tree, elements, KERNELS.index(description["kernel"]), description["blend"])
+    leaves, shapes = (
+        len(tree.leaves()),
+        [data.get(f"patch_{name}", ()) for name in ("centre", "whitener", "frame")],
+    )
+    patches = [
+        Patch(element, Ellipsoid(centre, whitener), frame)
+        for element, centre, whitener, frame in zip(elements[leaves:], *shapes, strict=True)
+    ]
+    kernel = KERNELS.index(description["kernel"])
+    packed = Packed(domain, tree, elements[:leaves], kernel, description["blend"], patches)
     surrogate = CLASSES[description["class"]](**_with_tuples(description["settings"]))
     surrogate._adopt(packed, data["X"], data["y"], data["loo_predictions"], data["element_loo_errors"])
     if description["columns"] is not None:

@@ -134,3 +134,16 @@ def length_scale_gradient(kernel: int, points: Array, sensitivity: Array) -> Arr
                 total += weights[j] * slopes[j] * step * step
             gradient[axis] += total
     return gradient
+
+
+@compiled(allocates=True)
+def weighted_slopes(kernel: int, points: Array, sensitivity: Array) -> Array:
+    """The strict lower triangle of `sensitivity`, times the kernel's slope between the (d, n) `points`."""
+    size = points.shape[1]
+    matrix, flat, values = np.zeros((size, size)), points.ravel(), np.empty(size)
+    for i in range(size):
+        row = matrix[i, :i]
+        correlate(kernel, flat, size, points[:, i].copy(), row if kernel == GAUSSIAN else values[:i], row)
+        for j in range(i):
+            row[j] *= sensitivity[i, j]
+    return matrix

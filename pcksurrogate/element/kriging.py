@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas, lapack, qr, solve_triangular
 
 from pcksurrogate.domain import Array
-from pcksurrogate.element.correlation import correlation_matrix, length_scale_gradient
+from pcksurrogate.element.correlation import correlation_matrix, length_scale_gradient, weighted_slopes
 
 # Always on the diagonal. Smaller values interpolate more closely, but the weights then grow
 # until rounding shows in the gradient of a prediction.
@@ -73,11 +73,23 @@ class Solution:
 
     def gradient(self) -> Array:
         """Derivatives of `cost` by the log length scales and, last, the log nugget."""
-        inverse, _ = lapack.dpotri(self._factor.T, lower=0)
-        scale = -len(inverse) / self._sum
-        sensitivity = blas.dsyrk(scale, self.weights, beta=1.0, c=inverse, overwrite_c=1).T
+        sensitivity = self._sensitivity()
         by_nugget = 0.5 * self.nugget * np.diag(sensitivity) @ self.problem.noise_shape
         return np.append(length_scale_gradient(self.problem.kernel, self._scaled, sensitivity), by_nugget)
+
+    def metric_gradient(self) -> tuple[Array, Array]:
+        """Derivatives of `cost` by the (d, d) E in ``scaled points @ (1 + E)``, and by the n nuggets."""
+        sensitivity, points = self._sensitivity(), self._scaled
+        slopes = weighted_slopes(self.problem.kernel, points, sensitivity)
+        across = points @ slopes @ points.T
+        spread = points * (slopes.sum(axis=0) + slopes.sum(axis=1)) @ points.T
+        return across + across.T - spread, 0.5 * np.diag(sensitivity)
+
+    def _sensitivity(self) -> Array:
+        """The lower triangle of twice the derivative of `cost` by the correlation matrix."""
+        inverse, _ = lapack.dpotri(self._factor.T, lower=0)
+        scale = -len(inverse) / self._sum
+        return blas.dsyrk(scale, self.weights, beta=1.0, c=inverse, overwrite_c=1).T
 
     @cached_property
     def precision_root(self) -> Array:
