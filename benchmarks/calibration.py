@@ -14,10 +14,10 @@ import pcksurrogate as pck
 import pymc_ext as px
 from benchmarks import direct
 from benchmarks.common import RESULTS, main, show, timed, trials
-from benchmarks.problems import DATA, NAMES, T, problem
+from benchmarks.problems import DATA, PROBES, T, problem
 from pymc_ext.diagnostics.regions import scalar_draws
 
-AVAILABLE = [name for name in NAMES if name not in ("himmelblau", "lynx_hare") or (DATA / name).is_dir()]
+AVAILABLE = [name for name in PROBES if name not in ("himmelblau", "lynx_hare") or (DATA / name).is_dir()]
 # Budgets around those at which each problem starts to be solved, where the verdict is hardest.
 STARVED = {
     "EI": (60, 350),

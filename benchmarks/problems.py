@@ -3,13 +3,15 @@
 import json
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 from numba import njit
+from scipy.linalg import solveh_banded
 
+from benchmarks import published
 from pcksurrogate.models import tds
 
 ROOT = Path(__file__).parent.parent
@@ -33,7 +35,6 @@ class Problem:
     log_evidence: float | None = None
     arrange: Callable = dict
     mode: Callable | None = None
-    options: dict = field(default_factory=dict)
 
     def calibrate(self, seed, runs=None, **options):
         import pymc_ext as px
@@ -234,17 +235,78 @@ def eight():
     return synthetic(simulator, bounds, [1.5, 0.3, 0.08, 1.0, 0.65, 0.1, 0.2, -0.3], 0.04, True)
 
 
-SYNTHETIC = {
-    maker.__name__: maker for maker in (sharp_traps, tiny, ridge, modes, unseen, kink, failing, eight)
-}
-NAMES = ["EI", "EII", "EII_noisy", "himmelblau", "lynx_hare", *SYNTHETIC]
+def aquifer():
+    """Steady groundwater flow, -div(k grad h) = q, with the conductivity k unknown in each of 4 by 5 zones.
+
+    Six wells are pumped in turn, and the drawdown h is read in the middle of every zone. It is zero at the rim.
+    """
+    rows, columns = 12, 15
+    cell = np.arange(rows * columns).reshape(rows, columns)
+    wells = np.eye(cell.size)[:, cell[[2, 2, 2, 9, 9, 9], [2, 8, 12, 3, 6, 11]]]
+
+    def drawdown(zones):
+        k = np.kron(zones.reshape(4, 5), np.ones((3, 3)))
+        resistance = np.pad(1 / k, 1)
+        down = 2 / (resistance[1:, 1:-1] + resistance[:-1, 1:-1])
+        right = 2 / (resistance[1:-1, 1:] + resistance[1:-1, :-1])
+        bands = np.zeros((columns + 1, rows, columns))
+        bands[0] = down[1:] + down[:-1] + right[:, 1:] + right[:, :-1]
+        bands[1, :, :-1], bands[-1, :-1] = -right[:, 1:-1], -down[1:-1]
+        return solveh_banded(bands.reshape(columns + 1, -1), wells, lower=True)[cell[1::3, 1::3]].ravel()
+
+    bounds = {f"k{i}": (0.03, 30, "log") for i in range(1, 21)}
+    return synthetic(drawdown, bounds, np.exp(np.random.default_rng(1).normal(0, 0.7, 20)), 0.002)
+
+
+def published_problem(name):
+    """Its reference gives the logarithms of the parameters whose prior is uniform in those."""
+    simulator, bounds, observed, sigma = published.MODELS[name]()
+    known = json.loads((published.FOLDER / "references.json").read_text())[name]
+
+    def arrange(draws):
+        return {key: np.log10(draws[key]) if "log" in bounds[key] else draws[key] for key in bounds}
+
+    exact = dict(zip(bounds, zip(known["mean"], known["sd"], strict=True), strict=True))
+    runs = 3000 if name in ("enso", "rahman") else 1000
+    return Problem(simulator, bounds, observed, sigma, runs, exact=exact, arrange=arrange)
+
+
+def kirby2_rounded():
+    """As if a program printed its outputs to four digits."""
+    whole = problem("kirby2")
+    return replace(whole, simulator=lambda x: np.char.mod("%.4g", whole.simulator(x)).astype(float), runs=400)
+
+
+def kirby2_no_sigma():
+    """With 146 degrees of freedom, inferring σ widens the reference posterior by under 1%."""
+    return replace(problem("kirby2"), sigma=None, runs=400)
+
+
+def by_name(*makers):
+    return {maker.__name__: maker for maker in makers}
+
+
+SYNTHETIC = by_name(sharp_traps, tiny, ridge, modes, unseen, kink, failing, eight, aquifer)
+MEASURED = by_name(himmelblau, lynx_hare, kirby2_rounded, kirby2_no_sigma)
+# Each of the first group probes one difficulty. The second is like the models that users bring.
+PROBES = [
+    "EI",
+    "EII",
+    "EII_noisy",
+    "himmelblau",
+    "lynx_hare",
+    *(name for name in SYNTHETIC if name != "aquifer"),
+]
+REALISTIC = [*published.MODELS, "kirby2_rounded", "kirby2_no_sigma", "aquifer"]
 
 
 @cache
 def problem(name):
     """The named problem. A synthetic one's exact posterior is stored by `references.py`."""
+    if name in published.MODELS:
+        return published_problem(name)
     if name not in SYNTHETIC:
-        return {"himmelblau": himmelblau, "lynx_hare": lynx_hare}.get(name, lambda: paper_experiment(name))()
+        return MEASURED[name]() if name in MEASURED else paper_experiment(name)
     found, stored = SYNTHETIC[name](), REFERENCE / "synthetic_posteriors.json"
     if known := stored.exists() and json.loads(stored.read_text()).get(name):
         found.exact, found.log_evidence = known["posterior"], known["log_evidence"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pcksurrogate.domain import Array, Domain
 from pcksurrogate.element.basis import legendre_matrix
 from pcksurrogate.element.correlation import KERNELS
 from pcksurrogate.element.kriging import JITTER, Problem
-from pcksurrogate.element.metric import Metric, improve
+from pcksurrogate.element.metric import Metric, learn_metric
 from pcksurrogate.element.model import Element, Samples, error_variance, fit_element, principal_components
 from pcksurrogate.estimator import MultiElementPCK
 from pcksurrogate.packed import Packed
@@ -24,11 +24,13 @@ from pcksurrogate.validation import output_scale
 KERNEL, DEGREES = "matern52", (0, 2)
 # A patch trains on the runs within this many times its region's radius.
 TRAINING_RADIUS = 1.6
-# Time grows with the cube of the rows, so these are the most in a patch, in the two stages of the
-# search for its frame, and in the element for the rest of the box.
-MOST_ROWS, FRAME_ROWS, BACKGROUND_ROWS = 1200, (160, 500), 120
-# The likelihood's evaluations in each stage of that search. More gain next to nothing.
-EVALUATIONS = 20
+# Time grows with the cube of the rows, so these are the most in a patch, in the search for its
+# frame, and in the element for the rest of the box.
+MOST_ROWS, FRAME_ROWS, BACKGROUND_ROWS = 1200, 500, 120
+# The frame is learned from the rows that must be fitted closely, but from at least this many for each input.
+ROWS_PER_INPUT = 8
+# Logarithms of the nugget for each unit of `noise_shape`, among which leaving rows out chooses.
+LOOSENESSES = -16.0, -11.0, -6.0, -1.0
 # Components of the outputs are dropped while their summed squares stay below this share of the error's.
 NEGLIGIBLE = 0.01
 
@@ -48,12 +50,11 @@ def training_rows(samples: Samples, region: Ellipsoid) -> Array:
     count = max(np.sum(radius < TRAINING_RADIUS), 2 * len(region.centre) + 2)
     rows = np.argsort(radius, kind="stable")[:count]
     white = (samples.unit[rows] - region.centre) @ region.whitener
-    weights = None if samples.noise_shape is None else (1 + samples.noise_shape[rows]) ** -0.25
-    return rows[farthest_points(white, white[:0], MOST_ROWS, weights=weights)]
+    return rows[farthest_points(white, white[:0], MOST_ROWS)]
 
 
-def fit_patch(samples: Samples, region: Ellipsoid, linear: bool = True) -> PatchFit:
-    """Fit Kriging, with a `linear` or constant trend, to the samples in and around `region`.
+def fit_patch(samples: Samples, region: Ellipsoid) -> PatchFit:
+    """Fit Kriging, with a linear trend, to the samples in and around `region`.
 
     Rows with a `noise_shape` of 0 are fitted as closely as the simulator's noise allows, and those far
     above 1 only as closely as does no harm.
@@ -65,35 +66,36 @@ def fit_patch(samples: Samples, region: Ellipsoid, linear: bool = True) -> Patch
     row_weights = (1 + shape) ** -0.5
     offset, scores, loadings = principal_components(samples, row_weights)
     if not len(loadings):
-        return PatchFit(constant_patch(region, offset), rows, 0 * samples.outputs)
+        return PatchFit(
+            Patch(plain_element(dimension, offset), region, region.whitener), rows, 0 * samples.outputs
+        )
     exponents = np.eye(dimension + 1, dimension, -1, dtype=np.int64)
     trend = legendre_matrix(offsets @ region.whitener, exponents)
-    if not linear or size < dimension + 3 or np.linalg.cond(trend) > 1e7:
+    if size < dimension + 3 or np.linalg.cond(trend) > 1e7:
         exponents, trend = exponents[:1], trend[:, :1]
 
-    def problem(count: int) -> Problem:
-        return Problem(KERNELS.index(KERNEL), offsets[:count], trend[:count], scores[:count], shape[:count])
+    close = shape <= max(np.sort(shape)[min(ROWS_PER_INPUT * dimension, size - 1)], 1)
+    guiding, whole = (
+        Problem(KERNELS.index(KERNEL), offsets[part], trend[part], scores[part], shape[part])
+        for part in (np.flatnonzero(close)[:FRAME_ROWS], slice(None))
+    )
+    metric = learn_metric(guiding, [region.whitener, np.diag(1 / region.half_widths)])
+    whole = replace(whole, trend=legendre_matrix(offsets @ metric.frame, exponents))
+    solution = min(
+        (
+            Metric(metric.frame, np.array([metric.log_nuggets[0], log])).solve(whole)
+            for log in LOOSENESSES[: 4 if shape.any() else 1]
+        ),
+        key=lambda option: np.linalg.norm(option.leave_one_out, axis=1) @ np.sqrt(row_weights),
+    )
 
-    guesses = [
-        Metric(frame, np.array([-14.0, -14.0]))
-        for frame in (region.whitener, np.diag(1 / region.half_widths))
-    ]
-    first, second = (problem(max(count, 8 * dimension)) for count in FRAME_ROWS)
-    metric = min((improve(first, guess, False, EVALUATIONS) for guess in guesses), key=lambda pair: pair[0])[
-        1
-    ]
-    metric = improve(second, metric, True, EVALUATIONS)[1]
-    points = offsets @ metric.frame
-    trend = legendre_matrix(points, exponents)
-    solution = metric.solve(problem(size))
-
-    errors, close = solution.leave_one_out @ loadings, shape <= max(np.median(shape), 1)
+    errors = solution.leave_one_out @ loadings
     kept = _components_worth_keeping(scores[close], solution.leave_one_out[close])
     fitted_share = (len(exponents) + 2 * dimension) / size
     element = Element(
         centre=np.zeros(dimension),
         half_width=np.ones(dimension),
-        points=points,
+        points=solution.problem.points,
         exponents=exponents,
         length_scales=np.ones(dimension),
         nuggets=solution.problem.noise_shape,
@@ -106,11 +108,6 @@ def fit_patch(samples: Samples, region: Ellipsoid, linear: bool = True) -> Patch
         trend_factor=np.empty((0, 0)),
     )
     return PatchFit(Patch(element, region, metric.frame), rows, errors)
-
-
-def constant_patch(region: Ellipsoid, outputs: Array) -> Patch:
-    """A patch that predicts these (m,) outputs throughout."""
-    return Patch(_constant(len(region.centre), outputs), region, region.whitener)
 
 
 def patched_surrogate(
@@ -128,7 +125,7 @@ def patched_surrogate(
         fit = fit_element(Samples(unit[rows], outputs[rows], scale), surrogate._settings())
         background, errors = fit.element, fit.errors
     else:
-        background = _constant(domain.dimension, np.full(outputs.shape[1], elsewhere))
+        background = plain_element(domain.dimension, np.full(outputs.shape[1], elsewhere))
         rows, errors = np.arange(len(X)), outputs - elsewhere
     patches = [fit.patch for fit in fits]
     packed = Packed(domain, Box.cube(domain.dimension), [background], KERNELS.index(KERNEL), 0.0, patches)
@@ -143,20 +140,25 @@ def patched_surrogate(
     return surrogate
 
 
-def _constant(dimension: int, outputs: Array) -> Element:
+def plain_element(
+    dimension: int, offset: Array, points: Array | None = None, weights: Array | None = None
+) -> Element:
+    """An element without variance: the (m,) `offset`, plus any (m, n) `weights` on the correlations with `points`."""
+    points = np.empty((0, dimension)) if points is None else points
+    weights = np.empty((0, 0)) if weights is None else weights
     return Element(
         centre=np.zeros(dimension),
         half_width=np.ones(dimension),
-        points=np.empty((0, dimension)),
+        points=points,
         exponents=np.zeros((1, dimension), np.int64),
         length_scales=np.ones(dimension),
-        nuggets=np.empty(0),
+        nuggets=np.ones(len(points)),
         noise=np.array(0.0),
-        weights=np.empty((0, 1)),
-        offset=outputs,
-        loadings=np.empty((0, len(outputs))),
-        variance=0 * outputs,
-        floor=0 * outputs,
+        weights=np.pad(weights, [(0, 0), (0, 1)]),
+        offset=offset,
+        loadings=np.eye(len(weights), len(offset)),
+        variance=0 * offset,
+        floor=0 * offset,
         trend_factor=np.ones((1, 1)),
     )
 

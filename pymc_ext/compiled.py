@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numba
@@ -81,13 +81,17 @@ class VectorFunction:
         return loops[loop](function, arguments, *rest)
 
     def rows(self, vectors: Array, width: int) -> Array:
-        """Apply the function to each row of `vectors`, giving (n, width)."""
+        """Apply the function to each row of `vectors`, giving (n, width). The graph's data are read once."""
         out = np.empty((len(vectors), width))
-        self.run(_each_row, self.arguments(), np.require(vectors, float, ["C", "A", "W"]), out)
+        self.run(_each_row, self._first_arguments, np.require(vectors, float, ["C", "A", "W"]), out)
         return out
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_entry"}
+
+    @cached_property
+    def _first_arguments(self) -> tuple[Array, ...]:
+        return self.arguments()
 
     @cached_property
     def _entry(self) -> tuple[Callable[..., Any], Any, dict[Any, Any]]:
@@ -120,6 +124,11 @@ def _compile_native(inputs: list[Any], output: Any) -> Any:
     entry = compile_numba_function_src(source, "entry", scope, cache_key=key and f"{key}_entry")
     jitted = numba.njit(entry, cache=key is not None)
     jitted.compile((VECTOR, *map(_numba_type, inputs[1:])))
+    # Numba looks the code up by its signature whenever a loop is handed the function, which takes
+    # longer than a hundred rows. There is only one.
+    (compiled,) = jitted.overloads.values()
+    jitted.get_compile_result = lambda _signature: compiled
+    compiled.library.get_pointer_to_function = cache(compiled.library.get_pointer_to_function)
     return jitted
 
 

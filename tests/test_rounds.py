@@ -5,12 +5,12 @@ from types import SimpleNamespace
 import numpy as np
 import pymc as pm
 import pytest
+from pymc_ext.calibration.mixture import Mixture
 
 import pcksurrogate as pck
 import pymc_ext as px
 from pcksurrogate.domain import Domain
 from pymc_ext.calibration import sampling
-from pymc_ext.calibration.mixture import Mixture
 from pymc_ext.calibration.target import Target, build_model
 
 

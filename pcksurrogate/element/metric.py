@@ -16,12 +16,16 @@ from pcksurrogate.element.kriging import Problem, Solution
 
 # The prior sd of each shear. Without it, d²/2 of them would overfit a few runs.
 SHEAR_SD = 0.3
-# How far one search may shrink or stretch an axis, in logarithms.
-STRETCH = (-5.0, 3.0)
+# How far one search may shrink or stretch an axis, in logarithms. An axis that shrank further would never recover.
+STRETCH = (-2.5, 3.0)
 # The range of each part of the nugget, as the logarithm of a share of the process variance.
 LOG_NUGGETS = (-27.0, 2.0)
 # The likelihood changes slowly with the nugget's logarithm, so the search moves it this much faster.
 NUGGET_PACE = 4.0
+# Where it starts: small, but not so small that the likelihood no longer feels it.
+FIRST_LOG_NUGGETS = (-17.0, -14.0)
+# The likelihood's evaluations in each search. More gain next to nothing.
+EVALUATIONS = 16
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,17 @@ class Metric:
         return Solution(moved, np.ones(len(self.frame)), 1.0)
 
 
-def improve(problem: Problem, start: Metric, shears: bool, evaluations: int) -> tuple[float, Metric]:
-    """Return a cost, and a better metric than `start`, after about this many `evaluations` of the likelihood."""
+def learn_metric(problem: Problem, guesses: list[Array]) -> Metric:
+    """The likeliest metric that can be reached from these guesses of the frame."""
+    starts = [Metric(frame, np.array(FIRST_LOG_NUGGETS)) for frame in guesses]
+    metric = min((_improve(problem, start, shears=False) for start in starts), key=lambda pair: pair[0])[1]
+    for _ in range(2):
+        metric = _improve(problem, metric, shears=True)[1]
+    return metric
+
+
+def _improve(problem: Problem, start: Metric, shears: bool) -> tuple[float, Metric]:
+    """Return a cost, and a better metric than `start`."""
     size, dimension = problem.points.shape
     sheared = np.tri(dimension, k=-1, dtype=bool) & shears
 
@@ -62,6 +75,6 @@ def improve(problem: Problem, start: Metric, shears: bool, evaluations: int) -> 
 
     first = np.concatenate([np.zeros(dimension), start.log_nuggets / NUGGET_PACE, np.zeros(sheared.sum())])
     limits = [STRETCH] * dimension + [np.divide(LOG_NUGGETS, NUGGET_PACE)] * 2 + [(-3, 3)] * sheared.sum()
-    options = {"maxfun": evaluations, "maxiter": evaluations, "ftol": 1e-4, "maxls": 6}
+    options = {"maxfun": EVALUATIONS, "maxiter": EVALUATIONS, "ftol": 1e-4, "maxls": 6}
     found = minimize(objective, first, jac=True, method="L-BFGS-B", bounds=limits, options=options)
     return float(found.fun), unpack(found.x)[0]

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from pcksurrogate.domain import Array
 from pymc_ext import compat
-from pymc_ext.calibration.sampling import Sampled
-from pymc_ext.calibration.smc import effective_share
+from pymc_ext.calibration.sampling.chains import Sampled
+from pymc_ext.calibration.sampling.smc import effective_share
+from pymc_ext.calibration.search.findings import Evidence
 
 # The limits of trust. docs/verdict.md gives the reason for each.
 FEWEST_DRAWS = 20
@@ -47,7 +49,8 @@ class Check:
     effective_share, pareto_k : float
         The effective share of the importance weights, and the shape of their tail.
     hidden_mass : float
-        The share of the posterior that could lie where the surrogate is too unsure to tell.
+        The share of the posterior, or of a variable's variance, that lies where the surrogate is too
+        unsure to tell.
     sampler : str
     r_hat, effective_size : float
         The sampler's worst R-hat and smallest bulk effective size.
@@ -57,6 +60,13 @@ class Check:
         Doubts that are about the model and data, and so do not bear on `trusted`.
     surrogate_log_likelihood, simulator_log_likelihood : tuple of float
         One value for each successful check run.
+    starts : int
+        The descents that the search finished, each from a start of its own.
+    optima : tuple of dict
+        Each optimum that the search found, the best first: its ``parameters``, how far its log
+        posterior lies ``below_best``, how many ``starts`` ended there, and whether it is ``in_posterior``.
+    unseen_share : float
+        The share of further starts that would be expected to end in a good optimum not yet seen.
     """
 
     trusted: bool
@@ -74,6 +84,9 @@ class Check:
     warnings: tuple[str, ...] = ()
     surrogate_log_likelihood: tuple[float, ...] = field(default=(), repr=False)
     simulator_log_likelihood: tuple[float, ...] = field(default=(), repr=False)
+    starts: int = 0
+    optima: tuple[dict[str, Any], ...] = field(default=(), repr=False, hash=False)
+    unseen_share: float = np.nan
 
     def __bool__(self) -> bool:
         return self.trusted
@@ -126,7 +139,28 @@ def sampler_doubts(sampled: Sampled) -> list[str]:
     return doubts
 
 
-def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -> Check:
+def search_doubts(search: Evidence) -> list[str]:
+    """Why the search may have missed a better optimum, or a further mode."""
+    if search.finished:
+        return []
+    if search.unseen_share <= search.limit:
+        return [
+            "The runs gave out while the search was still looking for optima beyond those that it had found."
+        ]
+    if sum(optimum["starts"] == 1 for optimum in search.optima) > 1:
+        return [
+            f"The starts keep finding new optima, so a better one may have been missed: {search.starts} starts "
+            f"found {len(search.optima)}, and {search.optima[0]['starts']} reached the best."
+        ]
+    return [
+        f"Too few starts agree to rule out a better optimum: {search.optima[0]['starts']} of "
+        f"{search.starts} reached the best one."
+    ]
+
+
+def judge(
+    trial: Trial, sampled: Sampled, search: Evidence, hidden_mass: float, open_ends: int, corrected: bool
+) -> Check:
     """Weigh the evidence. A `corrected` posterior needs good weights, rather than equal ones."""
     errors, count = trial.errors, len(trial.errors)
     failed = len(trial.z) - count
@@ -139,7 +173,7 @@ def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -
         )
     # The largest weight is 1. The tail's shape is noise in a few draws, and harmless if no weight stands out.
     heavy = tail > MOST_PARETO_K and count >= FEWEST_FOR_TAIL and trial.weights.sum() < 1 / HEAVY_SHARE
-    doubts = []
+    doubts = search_doubts(search)
     if failed and (trial.failure_shift() > MOST_FAILURE_SHIFT or failed > count):
         doubts.append(
             f"The simulator failed at {failed} of {len(trial.z)} posterior draws. Mend it, or narrow the bounds."
@@ -159,7 +193,11 @@ def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -
         )
     if hidden_mass > MOST_HIDDEN_MASS:
         doubts.append(
-            f"About {hidden_mass:.0%} of the posterior may lie where the surrogate is too unsure to tell."
+            f"About {hidden_mass:.0%} of the posterior, or of its spread, may lie where the surrogate is too unsure to tell."
+        )
+    elif open_ends:
+        doubts.append(
+            "A ridge of the posterior leads to where the surrogate is too unsure to tell whether it ends."
         )
     doubts += [MORE_RUNS] * bool(doubts) + sampler_doubts(sampled)
     reason = " ".join(doubts) or (
@@ -168,6 +206,8 @@ def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -
         else f"On {count} fresh posterior draws the surrogate's log-likelihood matches the simulator's, with an "
         f"error sd of {spread:.2g} (limit {MOST_ERROR_SD}), and the sampler has converged."
     )
+    if not doubts:
+        reason += f" {_agreement(search)}"
     return Check(
         not doubts,
         reason,
@@ -182,4 +222,14 @@ def judge(trial: Trial, sampled: Sampled, hidden_mass: float, corrected: bool) -
         corrected,
         surrogate_log_likelihood=tuple(trial.surrogate[trial.worked].tolist()),
         simulator_log_likelihood=tuple(trial.simulator[trial.worked].tolist()),
+        starts=search.starts,
+        optima=search.optima,
+        unseen_share=search.unseen_share,
     )
+
+
+def _agreement(search: Evidence) -> str:
+    modes = [optimum for optimum in search.optima if optimum["in_posterior"]]
+    reached = sum(mode["starts"] for mode in modes)
+    goal = "the best optimum" if len(modes) == 1 else f"the {len(modes)} modes"
+    return f"Of {search.starts} starts, {reached} went straight to {goal}."

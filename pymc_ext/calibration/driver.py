@@ -25,8 +25,8 @@ from pymc_ext.calibration.campaign import Campaign, Outcome
 from pymc_ext.calibration.check import LEAST_CORRECTED_SIZE
 from pymc_ext.calibration.inference_data import to_inference_data
 from pymc_ext.calibration.result import Result
-from pymc_ext.calibration.sampling import CHAINS, SAMPLERS, Draws
-from pymc_ext.calibration.smc import resample
+from pymc_ext.calibration.sampling.chains import CHAINS, SAMPLERS, Draws
+from pymc_ext.calibration.sampling.smc import resample
 from pymc_ext.calibration.target import Builder
 from pymc_ext.errors import CalibrationWarning
 from pymc_ext.model import standard_model
@@ -58,8 +58,8 @@ def calibrate(
 ) -> Result:
     """Find the posterior of a simulator's parameters with few runs, and check it on the simulator.
 
-    Rounds of runs close in on the posterior. They stop as soon as the check passes. A result that
-    is not trusted comes with a warning that says why.
+    Descents from several starts find the modes. Rounds of runs then refine a surrogate around each,
+    and stop as soon as the check passes. A result that is not trusted comes with a warning that says why.
 
     Parameters
     ----------
@@ -77,7 +77,7 @@ def calibrate(
     sampler : {"auto", "dram", "nuts", "smc"}
         "auto" is DRAM, unless modes or ridges defeat it; then it is SMC.
     random_seed : int or numpy.random.Generator, optional
-        By default a seed is drawn, and kept in the result's ``settings``.
+        By default a seed is drawn, or taken from a `previous` result. It is kept in the result's ``settings``.
     model : callable, optional
         Your own priors and likelihood, in place of `observed` and `sigma`. It is called as
         ``model(op)`` inside a PyMC model, and must apply that `SurrogateOp` to one vector of the
@@ -130,6 +130,9 @@ def calibrate(
         raise InputError(
             f"exact must be above {LEAST_CORRECTED_SIZE} and leave some of the {runs} runs; it is {exact}."
         )
+    if random_seed is None and isinstance(previous, Result):
+        # With the same seed the search retraces its steps at no cost, and goes on from where it stopped.
+        random_seed = previous.settings.get("random_seed")
     if random_seed is None or isinstance(random_seed, np.random.Generator):
         random_seed = int(np.random.default_rng(random_seed).integers(2**31))
     rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
@@ -177,7 +180,7 @@ def _likelihood(domain: Domain, observed: Any, sigma: Any, model: Any) -> tuple[
         data = Observations.read(observed, sigma)
         require_few_outputs(len(data.values))
         data.require_usable_names(domain.names)
-        return data, partial(standard_model, domain=domain, data=data)
+        return data, partial(standard_model, domain=domain, data=data, surrogate_variance=False)
     if observed is not None or sigma is not None:
         raise InputError(
             "With model, the data and their errors belong inside it. Leave out observed and sigma."
@@ -197,10 +200,10 @@ def _result(
     log_likelihood: bool,
     predictive: bool,
 ) -> Result:
-    belief, trial, runner, rng = outcome.belief, outcome.trial, campaign.runner, campaign.rng
-    target, domain, draws = belief.target, runner.domain, outcome.sampled.draws
+    posterior, trial, runner, rng = outcome.posterior, outcome.trial, campaign.runner, campaign.rng
+    target, domain, draws = posterior.target, runner.domain, outcome.sampled.draws
     evidence, variance = _log_mean(outcome.sampled.log_evidences)
-    information = float(belief.terms(draws.pooled)[1].mean() - evidence)
+    information = float(posterior.terms(draws.pooled)[1].mean() - evidence)
     if len(trial.errors) > 1:
         # The mean importance weight carries the surrogate's evidence over to the simulator's.
         correction, extra = _log_mean(trial.errors)
@@ -209,23 +212,21 @@ def _result(
         # Copies stay side by side, so that ArviZ's effective size sees them.
         chosen = resample(trial.weights, len(trial.errors) // CHAINS * CHAINS, rng).reshape(CHAINS, -1)
         z, likelihood = trial.z[trial.worked], trial.simulator[trial.worked]
-        draws = Draws(
-            z[chosen], draws.sampler, {"lp": (target.terms(z, belief.best)[0] + likelihood)[chosen]}
-        )
+        draws = Draws(z[chosen], draws.sampler, {"lp": (target.log_prior(z) + likelihood)[chosen]})
         information = float(likelihood[chosen].mean() - evidence)
 
     x = target.inputs(draws.pooled)
-    doubts = cautions.parameter_cautions(domain, target.inputs(campaign.rounds.prior), x)
+    doubts = cautions.parameter_cautions(domain, target.inputs(campaign.landscape.prior), x)
     if data is None:
         doubts += cautions.predictive_cautions(outcome.model, target, draws.pooled, rng)
     else:
         doubts += cautions.residual_cautions(
-            data, belief.predict(x[:: max(len(x) // 500, 1)].copy())[0], domain.dimension
+            data, posterior.predict(x[:: max(len(x) // 500, 1)].copy()), domain.dimension
         )
     doubts += filter(None, [describe_failures(runner.runs, domain.names)])
     return Result(
         to_inference_data(draws, target, outcome.model, log_likelihood, predictive, rng),
-        belief.surrogate,
+        posterior.surrogate,
         to_dataset(runner.runs, domain.names, runner.outputs),
         replace(outcome.check, warnings=tuple(doubts)),
         evidence,

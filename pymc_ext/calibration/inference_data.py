@@ -12,7 +12,7 @@ from pymc.backends.arviz import find_observations
 
 from pcksurrogate.domain import Array
 from pymc_ext import compat
-from pymc_ext.calibration.sampling import Draws
+from pymc_ext.calibration.sampling.chains import Draws
 from pymc_ext.calibration.target import Target
 
 

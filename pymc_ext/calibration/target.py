@@ -14,10 +14,12 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import minimize
 
+from pcksurrogate.design import mipt
 from pcksurrogate.domain import Array, Domain
 from pcksurrogate.errors import InputError, some
-from pymc_ext.calibration.mixture import Mixture
-from pymc_ext.calibration.smc import Cloud, NoMass, anneal_from
+from pcksurrogate.expansion import SparsePCE
+from pymc_ext.calibration.sampling.mixture import Mixture
+from pymc_ext.calibration.sampling.smc import Cloud, NoMass, anneal_from
 from pymc_ext.compiled import VectorFunction, flatten
 from pymc_ext.dram.adaptation import probe_covariance
 from pymc_ext.model import ReusableModel
@@ -25,8 +27,8 @@ from pymc_ext.op import SurrogateOp
 
 Builder = Callable[[SurrogateOp], Any]
 PRIOR_DRAWS = 4000
-# Rows of outputs are handled in blocks of about this many numbers.
-BLOCK = 2_000_000
+# Rows of outputs are handled in blocks of about this many numbers, which stay in the processor's cache.
+BLOCK = 100_000
 
 
 def build_model(builder: Builder, op: SurrogateOp, kind: type[pm.Model] = ReusableModel) -> pm.Model:
@@ -77,13 +79,26 @@ class Target:
             old: new for node in nodes for old, new in zip(node.outputs, (mean, variance), strict=False)
         }
         terms = graph_replace(pt.stack([prior, likelihood]), stand_ins, strict=False)
-        shapes = [*self.shapes.values(), mean.type.shape, mean.type.shape]
-        vector, parts = flatten([*model.value_vars, mean, variance], shapes)
+        self.uses_variance = variance in ancestors([terms])
+        moments = [mean, variance][: 1 + self.uses_variance]
+        shapes = [*self.shapes.values(), *(moment.type.shape for moment in moments)]
+        vector, parts = flatten([*model.value_vars, *moments], shapes)
         self._terms = VectorFunction(vector, graph_replace(terms, parts, strict=False))
+
+    @classmethod
+    def around_stand_in(cls, builder: Builder, domain: Domain, outputs: int, scalar: bool) -> Target:
+        """Build the model before there are runs, around a surrogate that only has the right shape."""
+        X = mipt(domain.as_dict(), 4, random_state=0, candidates=100)
+        stand_in = SparsePCE(domain.as_dict(), degrees=(0, 0)).fit(X, np.ones(4 if scalar else (4, outputs)))
+        return cls(build_model(builder, SurrogateOp(stand_in)), domain, outputs)
 
     def inputs(self, z: Array) -> Array:
         """The simulator's (n, d) inputs."""
         return self._constrain.rows(z, len(self.domain.names))
+
+    def unit(self, z: Array) -> Array:
+        """The same, in the unit cube of the inputs that vary."""
+        return self.domain.to_unit(self.inputs(z))
 
     def variables(self, z: Array) -> dict[str, Array]:
         """The free variables' values, each with a leading axis along z."""
@@ -107,16 +122,20 @@ class Target:
 
     def terms(self, z: Array, outputs: Array, variance: Array | float = 0.0) -> Array:
         """The (2, n) log prior and log-likelihood, with -inf for NaN. The arguments broadcast by rows."""
-        (count,) = np.broadcast_shapes(np.atleast_2d(z).shape[:1], np.atleast_2d(outputs).shape[:1])
-        widths = self.size, self.outputs, self.outputs
-        parts = [
-            np.broadcast_to(part, (count, width))
-            for part, width in zip((z, outputs, variance), widths, strict=True)
-        ]
-        step = max(BLOCK // sum(widths), 1)
-        blocks = (np.hstack([part[i : i + step] for part in parts]) for i in range(0, count, step))
-        terms = np.vstack([np.empty((0, 2)), *(self._terms.rows(block, 2) for block in blocks)]).T
+        parts = [np.atleast_2d(part) for part in (z, outputs, variance)][: 2 + self.uses_variance]
+        edges = np.cumsum([0, self.size, self.outputs, self.outputs][: len(parts) + 1])
+        count = next((len(part) for part in parts if len(part) != 1), 1)
+        terms, block = np.empty((2, count)), np.empty((min(count, max(BLOCK // edges[-1], 1)), edges[-1]))
+        for first in range(0, count, len(block) or 1):
+            rows = block[: count - first]
+            for part, start, end in zip(parts, edges, edges[1:], strict=False):
+                rows[:, start:end] = part if len(part) == 1 else part[first : first + len(rows)]
+            terms[:, first : first + len(rows)] = self._terms.rows(rows, 2).T
         return np.where(terms < np.inf, terms, -np.inf)
+
+    def log_prior(self, z: Array) -> Array:
+        """The log prior, cut off at the bounds."""
+        return np.where(self.inside(self.inputs(z)), self.terms(z, np.ones(self.outputs))[0], -np.inf)
 
     def inside(self, x: Array) -> Array:
         """Mark the rows of x that lie within the bounds."""
@@ -145,7 +164,7 @@ class Target:
             cloud = anneal_from(broad, lambda z: log_prior(z, 1e8), PRIOR_DRAWS, rng, 8)
             kept = rng.permutation(np.flatnonzero(self.inside(self.inputs(cloud.points))))
             if len(kept) > PRIOR_DRAWS / 2 and cloud.log_mass > -100:
-                return Cloud(cloud.points[kept], cloud.log_density[kept], cloud.log_mass)
+                return Cloud(cloud.points[kept], cloud.log_density[kept], cloud.log_mass, cloud.mixture)
         raise InputError(
             "The model's prior puts next to no mass within the bounds. Pass the Op its parameters in the order "
             f"{some(self.domain.names)}, and widen the bounds to cover the prior."
@@ -157,13 +176,7 @@ class Target:
         too_short, too_long = np.zeros(self.outputs), np.full(self.outputs, np.inf)
         pending = np.arange(self.outputs)
         for _ in range(25):
-            bends = []
-            for block in np.array_split(pending, 1 + len(pending) * self.outputs // BLOCK):
-                steps = (block[:, None] == np.arange(self.outputs)) * scale
-                bends.append(
-                    np.abs(sum(self.terms(z, outputs + sign * steps)[1] - centre for sign in (1, -1)))
-                )
-            bend = np.concatenate(bends)
+            bend = np.abs(np.sum(self.nudged(z, outputs, scale, pending) - centre, axis=0))
             too_short[pending] = np.where(bend < 1, scale[pending], too_short[pending])
             too_long[pending] = np.where(bend < 1, too_long[pending], scale[pending])
             new = scale[pending] * np.clip(np.maximum(bend, 1e-300) ** -0.5, 0.03, 30)
@@ -177,19 +190,11 @@ class Target:
                 break
         return scale
 
-    def leniency(self, z: Array, outputs: Array, errors: Array, scale: Array) -> float:
-        """How many times more the likelihood forgives errors of these (k, m) shapes than white ones.
-
-        Each is tried at its own row of z. It is 1 for independent noise; correlated noise forgives
-        errors that are smooth.
-        """
-        smooth = errors / (np.linalg.norm(errors, axis=1, keepdims=True) + 1e-300) * scale
-        white = smooth * np.random.default_rng(0).choice([-1, 1], smooth.shape)
-        centre = self.terms(z, outputs)[1]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            bends = [
-                sum(self.terms(z, outputs + s * steps)[1] - centre for s in (1, -1))
-                for steps in (smooth, white)
-            ]
-            ratio = np.median(np.nan_to_num(np.abs(bends[0] / bends[1]), nan=1.0))
-        return float(ratio**-0.5) if 1e-4 < ratio < 0.4 else 1.0
+    def nudged(self, z: Array, outputs: Array, sizes: Array, which: Array | None = None) -> Array:
+        """The (2, k) log-likelihoods with one output after another raised, and lowered, by its size."""
+        everyone = np.arange(self.outputs)
+        which, parts = everyone if which is None else which, []
+        for block in np.array_split(which, min(1 + len(which) * self.outputs // BLOCK, len(which))):
+            steps = (block[:, None] == everyone) * sizes
+            parts.append([self.terms(z, outputs + sign * steps)[1] for sign in (1, -1)])
+        return np.hstack(parts)

@@ -30,11 +30,11 @@ def trap_model(op: SurrogateOp, experiment: Experiment, count: int) -> None:
         else:
             weaker = _lowest_of(name, weaker, highest, count - len(variables) // 2)
             variables.append(weaker)
-    means, variances = op.mean_and_variance(pt.stack(variables))
+    means = op(pt.stack(variables))
     start = 0
     for spectrum, suffix in zip(experiment.spectra, suffixes(experiment), strict=True):
         part = slice(start, start := start + len(spectrum.rates))
-        mean, variance, observed = means[part], variances[part], as_data(spectrum.rates)
+        mean, observed = means[part], as_data(spectrum.rates)
         if spectrum.sigma is None:
             sigma = log_uniform(f"sigma{suffix}", *Observations(spectrum.rates, None).sigma_bounds())
         else:
@@ -47,11 +47,9 @@ def trap_model(op: SurrogateOp, experiment: Experiment, count: int) -> None:
             # Just below 1, so that two points at one temperature may still differ.
             carried = 0.999 * pt.exp(-as_data(np.diff(spectrum.temperatures, prepend=-1e3 * span)) / length)
             mean = mean + carried * pt.concatenate([pt.zeros(1), (observed - mean)[:-1]])
-            # The surrogate errs along whole curves, so its error mostly cancels between neighbours.
-            sigma, variance = sigma * pt.sqrt(1 - carried**2), variance * (1 - carried) ** 2
+            sigma = sigma * pt.sqrt(1 - carried**2)
         pm.modelcontext(None).add_coord(f"temperature{suffix}", spectrum.temperatures)
-        noise = pt.sqrt(sigma**2 + variance)
-        pm.Normal(f"rate{suffix}", mean, noise, observed=as_data(spectrum.rates), dims=f"temperature{suffix}")
+        pm.Normal(f"rate{suffix}", mean, sigma, observed=as_data(spectrum.rates), dims=f"temperature{suffix}")
 
 
 def _lowest_of(name: str, low: Any, high: Any, count: int) -> Any:

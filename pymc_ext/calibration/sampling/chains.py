@@ -12,9 +12,9 @@ import pymc as pm
 
 from pcksurrogate.domain import Array
 from pymc_ext import compat
-from pymc_ext.calibration.belief import Belief
-from pymc_ext.calibration.mixture import Mixture
-from pymc_ext.calibration.smc import anneal_from
+from pymc_ext.calibration.sampling.mixture import Mixture
+from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
+from pymc_ext.calibration.sampling.smc import anneal_from
 from pymc_ext.compiled import repeatable_rounding
 from pymc_ext.diagnostics.regions import marginal_distance
 from pymc_ext.dram.step import DRAM
@@ -24,6 +24,10 @@ SAMPLERS = ("auto", "dram", "nuts", "smc")
 CHAINS = 4
 # Above this R-hat, more is tried before the check sees the draws.
 WELL_MIXED = 1.01
+# SMC's moves at each stage and at the last.
+MOVES = 4, 8
+# The nats by which the density may dip between two draws, if a random walk is to cross.
+DIP = 2.0
 # ArviZ's names for the statistics of NUTS.
 RENAMED = {
     "model_logp": "lp",
@@ -62,13 +66,20 @@ class Sampled:
 
 
 def sample_posterior(
-    belief: Belief, model: pm.Model, known: Mixture, sampler: str, draws: int, rng: np.random.Generator
+    posterior: SurrogatePosterior,
+    model: pm.Model,
+    known: Mixture,
+    sampler: str,
+    draws: int,
+    rng: np.random.Generator,
 ) -> Sampled:
     """SMC always runs: it gives the evidence, the chains' starts, and a second opinion on the modes."""
-    particles, evidences = _run_smc(belief, known, draws, rng)
-    if sampler == "smc" or (sampler == "auto" and not _connected(belief, particles.pooled, rng)):
+    particles, evidences = _run_smc(posterior, known, draws, rng)
+    if sampler == "smc" or (sampler == "auto" and not _connected(posterior, particles.pooled, rng)):
         return Sampled(particles, evidences, 0.0)
-    chains = _run_chains(belief, model, particles.pooled, "nuts" if sampler == "nuts" else "dram", draws, rng)
+    chains = _run_chains(
+        posterior, model, particles.pooled, "nuts" if sampler == "nuts" else "dram", draws, rng
+    )
     disagreement = _disagreement(chains.pooled, particles.pooled)
     r_hat, effective = chains.mixing
     if sampler == "auto" and not (
@@ -78,34 +89,44 @@ def sample_posterior(
     return Sampled(chains, evidences, disagreement)
 
 
-def _run_smc(belief: Belief, known: Mixture, draws: int, rng: np.random.Generator) -> tuple[Draws, Array]:
+def _run_smc(
+    posterior: SurrogatePosterior, known: Mixture, draws: int, rng: np.random.Generator
+) -> tuple[Draws, Array]:
     """Independent runs, and their log evidences. Runs that disagree start again, larger, from all they found."""
     for effort in (1, 2, 4):
         size = effort * max(draws, 500)
-        clouds = [anneal_from(known, belief.log_density, size, rng, 5, 8) for _ in range(CHAINS)]
-        whole = Draws(np.array([cloud.points for cloud in clouds]), "smc")
-        if whole.mixing[0] < WELL_MIXED:
+        clouds = [anneal_from(known, posterior.log_density, size, rng, *MOVES) for _ in range(CHAINS)]
+        if Draws(np.array([cloud.points for cloud in clouds]), "smc").mixing[0] < WELL_MIXED:
             break
-        known = Mixture.joined([known, *(Mixture.fit(cloud.points, rng) for cloud in clouds)])
-    kept = np.linspace(0, size - 1, draws).astype(int)
-    log_density = np.array([cloud.log_density[kept] for cloud in clouds])
-    evidences = np.array([cloud.log_mass for cloud in clouds])
-    return Draws(whole.z[:, kept], "smc", {"lp": log_density}), evidences
+        known = Mixture.joined([known, *(cloud.mixture for cloud in clouds)], [2, *[1] * CHAINS])
+    chart, kept = posterior.chart, np.linspace(0, size - 1, draws).astype(int)
+    z = np.array([chart.to_z(cloud.points[kept]) for cloud in clouds])
+    log_density = np.array(
+        [cloud.log_density[kept] - chart.log_volume(cloud.points[kept]) for cloud in clouds]
+    )
+    return Draws(z, "smc", {"lp": log_density}), np.array([cloud.log_mass for cloud in clouds])
 
 
-def _connected(belief: Belief, particles: Array, rng: np.random.Generator) -> bool:
-    """Whether a random walk can get around: the points halfway between particles are mostly likely too."""
-    ends = particles[rng.integers(len(particles), size=(2, 300))]
-    lower_end = np.minimum(belief.log_density(ends[0]), belief.log_density(ends[1]))
-    return bool(np.mean(belief.log_density(ends.mean(axis=0)) < lower_end - 20) < 0.05)
+def _connected(posterior: SurrogatePosterior, particles: Array, rng: np.random.Generator) -> bool:
+    """Whether a random walk can get around: the points halfway between particles are about as likely as they."""
+    first, second = particles[rng.integers(len(particles), size=(2, 300))]
+    ends, other_ends, middles = (
+        posterior.terms(z).sum(axis=0) for z in (first, second, (first + second) / 2)
+    )
+    return bool(np.mean(middles < np.minimum(ends, other_ends) - DIP) < 0.03)
 
 
 @repeatable_rounding()
 def _run_chains(
-    belief: Belief, model: pm.Model, particles: Array, sampler: str, draws: int, rng: np.random.Generator
+    posterior: SurrogatePosterior,
+    model: pm.Model,
+    particles: Array,
+    sampler: str,
+    draws: int,
+    rng: np.random.Generator,
 ) -> Draws:
     """Drive the step directly, since `pm.sample` would compile a function for each chain's start."""
-    target, size = belief.target, particles.shape[1]
+    target, size = posterior.target, particles.shape[1]
     covariance = np.atleast_2d(np.cov(particles.T)) + np.diag(1e-10 * particles.var(axis=0) + 1e-300)
     if sampler == "nuts":
         potential = pm.step_methods.hmc.quadpotential.QuadPotentialFull(covariance)
@@ -148,5 +169,9 @@ def _as_arrays(statistics: list[dict[str, Any]]) -> dict[str, Array]:
 
 
 def _disagreement(first: Array, second: Array) -> float:
-    """The largest Kolmogorov–Smirnov distance between the marginals of two sets of draws."""
-    return max(marginal_distance(a, b) for a, b in zip(first.T, second.T, strict=True))
+    """The largest Kolmogorov–Smirnov distance between the marginals of two sets of draws.
+
+    That distance is blind to a thin tail, so half the logarithm of the ratio of two sds counts as one too.
+    """
+    spreads = np.abs(np.log((first.std(axis=0) + 1e-300) / (second.std(axis=0) + 1e-300))).max() / 2
+    return max(spreads, *(marginal_distance(a, b) for a, b in zip(first.T, second.T, strict=True)))

@@ -1,0 +1,1 @@
+"""The refinement: learn the simulator around each mode."""

@@ -1,0 +1,156 @@
+"""What is known about one mode: its region, its patches, and particles that cover it."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pcksurrogate.boundary import fit_boundary
+from pcksurrogate.domain import Array
+from pcksurrogate.element.model import Samples
+from pcksurrogate.local import TRAINING_RADIUS, PatchFit, fit_patch
+from pcksurrogate.patches import Ellipsoid
+from pymc_ext.calibration.ledger import Table
+from pymc_ext.calibration.refinement.regions import CAPTURE, depth, enclose, owners
+from pymc_ext.calibration.refinement.ridges import trace_ridges
+from pymc_ext.calibration.sampling.chart import Chart
+from pymc_ext.calibration.sampling.mixture import Mixture
+from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
+from pymc_ext.calibration.sampling.smc import NoMass, anneal_from
+from pymc_ext.calibration.sampling.umbrella import Umbrella
+from pymc_ext.calibration.search.landscape import Landscape, Site
+
+# The particles are a little hot, so that the runs surround the posterior.
+TEMPERATURE = 1.3
+# SMC's moves at each stage and at the last.
+MOVES = 3, 6
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Points of the chart, with weights that make them a sample of the posterior, and its log mass."""
+
+    points: Array
+    log_density: Array
+    weights: Array
+    log_mass: float
+
+
+class Mode:
+    """It starts from the search's `sites`: the optimum, and then other places on its ridge."""
+
+    def __init__(self, landscape: Landscape, chart: Chart, sites: list[Site]) -> None:
+        self._landscape, self._peak = landscape, sites[0].point
+        self._covariance = np.linalg.inv(sites[0].model.curvature + 11 * np.eye(len(self._peak.unit)))
+        self.scale = landscape.noise_scale(self._peak)
+        self.region = enclose(self._peak.unit, self._covariance, np.array([s.point.unit for s in sites]))
+        self._sites, self._seeds = sites, _gaussians(sites, chart)
+        self.particles: Particles | None = None
+        self._umbrella: Umbrella | None = None
+        self._learned: Mixture | None = None
+        self._trained_on = np.empty(0)
+        self.ridge: list[Site] = []
+        self.fit: PatchFit
+        self.support: PatchFit
+
+    def learn(self, table: Table, regions: list[Ellipsoid], confirmed: Array) -> None:
+        """Grow the region around the good runs, and refit if it has new runs. `regions` are all modes'."""
+        target, peak, dimension = self._landscape.target, self._peak, len(self._peak.unit)
+        worked = ~table.failed
+        unit, outputs = table.unit[worked], table.outputs[worked]
+        falls = (target.terms(peak.z, peak.outputs)[1] - target.terms(peak.z, outputs)[1]) / depth(dimension)
+        owner, radius = owners(regions, unit)
+        members = (
+            (owner == regions.index(self.region)) & (radius < CAPTURE) & ((falls < 1) | confirmed[worked])
+        )
+        if falls[members].min(initial=0) * depth(dimension) < -1:
+            # The search stopped short, or the ridge leads to a better optimum.
+            row = np.flatnonzero(members)[np.argmin(falls[members])]
+            found = self._landscape.settle(
+                self._landscape.point(self._landscape.locate(unit[row], peak.z), outputs[row])
+            )
+            self._peak = max(peak, found, key=lambda point: point.value)
+        region = enclose(peak.unit, self._covariance, unit[members])
+        near = np.flatnonzero(region.radius(table.unit) < TRAINING_RADIUS)
+        if len(near) and np.array_equal(near, self._trained_on):
+            return
+        self.region, self._trained_on = region, near
+        distances = np.sum(((outputs - peak.outputs) / self.scale) ** 2, axis=1) / (2 * depth(dimension))
+        looseness = np.clip(distances - 1, 0, 1e30) ** 2
+        self.fit = fit_patch(Samples(unit, outputs, self.scale, looseness), region)
+        self.support = fit_boundary(table.unit, worked, region)
+
+    def trace(self, posterior: SurrogatePosterior) -> None:
+        """Seed the particles along the surrogate's own ridges."""
+        self.ridge = trace_ridges(self._landscape, posterior, self._peak)
+        self._seeds = _gaussians([*self._sites, *self.ridge], posterior.chart)
+
+    @property
+    def mixture(self) -> Mixture:
+        """It covers the mode. The seeds bring back what a poor fit may have led the particles to leave."""
+        return (
+            self._seeds if self._learned is None else Mixture.joined([self._learned, self._seeds], [0.7, 0.3])
+        )
+
+    def sample(
+        self,
+        posterior: SurrogatePosterior,
+        regions: list[Ellipsoid],
+        count: int,
+        rng: np.random.Generator,
+        survey: bool,
+    ) -> None:
+        """Renew the particles, over the part of the posterior that this mode's region owns."""
+        chart, umbrella, own = posterior.chart, self._umbrella, regions.index(self.region)
+
+        def lift(points: Array) -> Array:
+            return np.zeros(len(points)) if umbrella is None else umbrella.log_lift(points)
+
+        def log_density(points: Array) -> Array:
+            prior, likelihood = posterior.charted_terms(points)
+            if len(regions) > 1:
+                alive = np.flatnonzero(likelihood > -np.inf)
+                prior[
+                    alive[owners(regions, posterior.target.unit(chart.to_z(points[alive])))[0] != own]
+                ] = -np.inf
+            return prior + likelihood / TEMPERATURE + lift(points)
+
+        self.particles = None
+        start = self.mixture
+        if survey:
+            # Cooling from the whole region is a second way to find what the profiles and the last round missed.
+            with suppress(NoMass):
+                wide = anneal_from(self._whole_region(chart), log_density, count // 2, rng, MOVES[0])
+                start = Mixture.joined([start, wide.mixture], [0.7, 0.3])
+        cloud = anneal_from(start, log_density, count, rng, *MOVES)
+        heights = posterior.log_density(cloud.points)
+        logs = heights - cloud.log_density
+        weights = np.exp(logs - logsumexp(logs))
+        self.particles = Particles(
+            cloud.points, heights, weights, cloud.log_mass + logsumexp(logs) - np.log(count)
+        )
+        self._umbrella = Umbrella(cloud.points, np.exp(-lift(cloud.points)))
+        self._learned = Mixture.fit(cloud.points, rng, start=cloud.mixture)
+
+    def _whole_region(self, chart: Chart) -> Mixture:
+        """A Gaussian that fills the region, and gives nuisance variables twice their spread."""
+        landscape, site, dimension = self._landscape, self._sites[0], len(self._peak.unit)
+        inverse, slopes = landscape.tangents(site.point.z)[0], chart.slopes(site.point.z)
+        inverse = inverse * slopes[:, None]
+        root = np.linalg.inv(self.region.whitener) @ inverse.T / np.sqrt(2 * dimension + 2)
+        centre = chart.from_z(site.point.z) + inverse @ (self.region.centre - site.point.unit)
+        covariance = root.T @ root + 2 * _gaussians([site], chart).covariances[0]
+        # A Gaussian much wider than the bounds would have no draw inside them.
+        shrink = np.where(chart.bounded, np.minimum(0.3 / np.sqrt(np.diag(covariance)), 1), 1)
+        return Mixture(np.ones(1), centre[None], (covariance * np.outer(shrink, shrink))[None])
+
+
+def _gaussians(sites: list[Site], chart: Chart) -> Mixture:
+    z = np.array([site.point.z for site in sites])
+    slopes = chart.slopes(z)
+    covariances = np.array([site.covariance for site in sites]) * slopes[:, :, None] * slopes[:, None, :]
+    covariances *= TEMPERATURE * (1 + 1e-10 * np.eye(z.shape[1]))
+    return Mixture(np.ones(len(sites)), chart.from_z(z), covariances)

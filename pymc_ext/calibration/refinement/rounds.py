@@ -1,0 +1,192 @@
+"""Rounds of runs: fit each mode, sample it, and run the simulator where the surrogate is least sure."""
+
+from __future__ import annotations
+
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from pcksurrogate.design import farthest_points
+from pcksurrogate.domain import Array
+from pcksurrogate.local import patched_surrogate
+from pcksurrogate.parallel import one_blas_thread
+from pymc_ext.calibration.check import MOST_HIDDEN_MASS, Trial
+from pymc_ext.calibration.ledger import Ledger
+from pymc_ext.calibration.refinement.modes import Mode
+from pymc_ext.calibration.refinement.regions import owners
+from pymc_ext.calibration.sampling.chart import Chart
+from pymc_ext.calibration.sampling.mixture import Mixture
+from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
+from pymc_ext.calibration.sampling.smc import NoMass
+from pymc_ext.calibration.search.landscape import Landscape, Site
+
+# Particles for each mode: this many, and this many more for each variable.
+PARTICLES = 500, 100
+# A run confirms its place if its log-likelihood falls short of the prediction by less than this.
+CONFIRMED = 3.0
+# The surrogate does not know a place where its log-likelihood is less sure than this, nor one beyond
+# this share of its region's radius, which may cut the posterior off.
+UNSURE, EDGE = 1.0, 0.9
+# A ridge is not known to end while its profile is within this many nats of the top, and either
+# beyond this share of its region's radius, or less sure than it is low.
+OPEN_DEPTH, OPEN_EDGE = 5.0, 0.8
+# New runs prefer likely particles by this power of their weight. It is low, so that the tails are learned too.
+LEANING = 0.1
+# Runs may go either way where the support is below this.
+DOUBTFUL_SUPPORT = 0.9
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The error sd to expect in the log-likelihood, and the share of the posterior in places not known.
+
+    `open_ends` counts the profiles' sites that are high, but at a region's edge or not known.
+    """
+
+    error: float
+    hidden: float
+    open_ends: int
+
+    def is_below(self, error: float) -> bool:
+        """Whether a check is worth its runs."""
+        return self.error < error and self.hidden < MOST_HIDDEN_MASS / 2 and not self.open_ends
+
+
+class Refinement:
+    """Carries the modes from one round to the next. Call `update` after each batch of runs."""
+
+    def __init__(
+        self, ledger: Ledger, landscape: Landscape, sites: list[list[Site]], rng: np.random.Generator
+    ) -> None:
+        self._ledger, self._target, self._rng = ledger, landscape.target, rng
+        self._chart = Chart(landscape.target, sites[0][0].point.z)
+        self.modes = [Mode(landscape, self._chart, ridge) for ridge in sites]
+        self._confirmed: set[bytes] = set()
+        # Errors of the log-likelihood over those that the surrogate expected, in the last batches.
+        self._surprises: deque[Array] = deque(maxlen=2)
+        self.posterior: SurrogatePosterior
+
+    def update(self, survey: bool) -> Doubt:
+        """Fit and sample every mode."""
+        table = self._table = self._ledger.table()
+        confirmed = np.array([x.tobytes() in self._confirmed for x in table.x])
+        with one_blas_thread():
+            for mode in self.modes:
+                mode.learn(table, [other.region for other in self.modes], confirmed)
+            self.posterior = self.assemble(whole_box=False)
+        return self.survey() if survey else self._sample(survey=False)
+
+    def survey(self) -> Doubt:
+        """Look for further limbs of each mode, by profiles and by cooling from its whole region; then sample."""
+        for mode in self.modes:
+            mode.trace(self.posterior)
+        return self._sample(survey=True)
+
+    def _sample(self, survey: bool) -> Doubt:
+        regions, count = [mode.region for mode in self.modes], PARTICLES[0] + PARTICLES[1] * self._target.size
+        with one_blas_thread():
+            for mode in self.modes:
+                with suppress(NoMass):
+                    mode.sample(self.posterior, regions, count, self._rng, survey)
+            return self._assess(survey)
+
+    def assemble(self, whole_box: bool) -> SurrogatePosterior:
+        """The present fits as a posterior. The rest of the box has no bearing on it, and is fitted on request."""
+        table, domain = self._table, self._target.domain
+        worked = ~table.failed
+        y = table.outputs[worked, 0] if self._ledger.scalar else table.outputs[worked]
+        fits, supports = [mode.fit for mode in self.modes], [mode.support for mode in self.modes]
+        return SurrogatePosterior(
+            self._target,
+            self._chart,
+            patched_surrogate(domain, table.x[worked], y, fits, None if whole_box else 0.0),
+            patched_surrogate(domain, table.x, np.where(worked, 1.0, -1.0), supports, -1e12),
+        )
+
+    def cover(self) -> Mixture:
+        """A mixture over all modes and their tails, each with about its share."""
+        return Mixture.joined([mode.mixture for mode, _ in self._live], self._shares + 0.01)
+
+    def add_runs(self, count: int) -> bool:
+        """Run at the particles that are farthest from other runs as the patches see it. Say if any was new."""
+        unit, before = self._ledger.table().unit, self._ledger.left
+        chosen = [self._open_ends[: count // 3]]
+        unit, count = np.vstack([unit, self._target.unit(chosen[0])]), count - len(chosen[0])
+        edges = np.round(count * np.cumsum([0, *self._needs]) / np.sum(self._needs)).astype(int)
+        for (mode, particles), interest, share in zip(
+            self._live, self._interests, np.diff(edges), strict=True
+        ):
+            z, frame = self._chart.to_z(particles.points), mode.fit.patch.frame
+            if len(mode.support.patch.element.points):
+                frame = mode.support.patch.frame  # A boundary may run in any direction.
+            chosen.append(
+                z[farthest_points(self._target.unit(z) @ frame, unit @ frame, share, weights=interest)]
+            )
+        self.try_out(np.vstack(chosen))
+        return self._ledger.left < before
+
+    def try_out(self, z: Array) -> Trial:
+        """Run the simulator at these points, as far as the budget goes, and note how well they were predicted."""
+        x, outputs = self._ledger.run(self._target.inputs(z))
+        z, worked = z[: len(x)], ~np.isnan(outputs).any(axis=1)
+        simulator = np.where(worked, self._target.terms(z, outputs)[1], np.nan)
+        trial = Trial(z, self.posterior.terms(z)[1], simulator)
+        self._confirmed |= {row.tobytes() for row in x[worked][trial.errors > -CONFIRMED]}
+        if worked.any():
+            # An error e in the outputs changes the log-likelihood by about e + e² / 2.
+            misses = np.sqrt(1 + 2 * np.abs(trial.errors)) - 1
+            self._surprises.append(misses / (self._spread(x[worked]) + 1e-9))
+        return trial
+
+    def _spread(self, x: Array) -> Array:
+        """The surrogate's sd over all outputs, in noise sds: about the error of a log-likelihood near the posterior."""
+        sds = self.posterior.surrogate.predict(x, return_std=True)[1].reshape(len(x), -1)
+        return np.linalg.norm(sds / self.modes[0].scale, axis=1)
+
+    def _assess(self, surveyed: bool) -> Doubt:
+        self._live = [(mode, mode.particles) for mode in self.modes if mode.particles is not None]
+        if not self._live:
+            raise NoMass
+        self._shares = softmax([particles.log_mass for _, particles in self._live])
+        ratios = np.concatenate([np.empty(0), *self._surprises])
+        # The upper quartile of |N(0, 1)| is 1.15. Until runs have tested the surrogate, it knows nothing.
+        surprise = np.quantile(ratios, 0.75) / 1.15 if len(ratios) >= 4 else np.inf
+        weights, errors, unknown, ends, self._interests = [], [], [], [], []
+        for (mode, particles), share in zip(self._live, self._shares, strict=True):
+            x = self._target.inputs(self._chart.to_z(particles.points))
+            spread, shaky = self._spread(x) + 1e-9, self.posterior.support.predict(x) < DOUBTFUL_SUPPORT
+            error = np.minimum(surprise * spread, 2 * UNSURE)
+            at_edge = mode.region.radius(self._target.domain.to_unit(x)) > EDGE
+            high = particles.log_density > np.median(particles.log_density) - 1
+            ends.append(self._chart.to_z(particles.points[at_edge & high & (share > 1e-3)][:1]))
+            # A place may hold more than the surrogate thinks, by about its error.
+            weights.append(share * particles.weights * np.exp(error))
+            errors.append(np.maximum(error, UNSURE * shaky))
+            unknown.append((error > UNSURE) | at_edge)
+            self._interests.append((1 + 2 * at_edge + 10 * shaky) * (particles.weights + 1e-300) ** LEANING)
+        points, weight = np.vstack([particles.points for _, particles in self._live]), np.concatenate(weights)
+        squares = (points - np.average(points, 0, weight)) ** 2
+        # Each column is a distribution over the particles: of the mass, and then of each variance.
+        stakes = weight[:, None] * np.column_stack([np.ones(len(points)), squares + 1e-300])
+        stakes /= stakes.sum(axis=0)
+        losses = stakes.mean(axis=1) * (np.concatenate(errors) ** 2 + np.concatenate(unknown))
+        self._needs = np.sqrt(losses.reshape(len(self._live), -1).sum(axis=1)) + 1e-12
+        error = np.sqrt(stakes[:, 0] @ np.concatenate(errors) ** 2)
+        self._open_ends = np.vstack(ends + [self._find_open_ends(surprise)] if surveyed else ends)
+        return Doubt(float(error), float(np.max(np.concatenate(unknown) @ stakes)), len(self._open_ends))
+
+    def _find_open_ends(self, surprise: float) -> Array:
+        """The z of the profiles' sites beyond which a further limb could lie, the highest first."""
+        points = [site.point for mode in self.modes for site in mode.ridge]
+        z, unit = (np.array([getattr(point, part) for point in points]) for part in ("z", "unit"))
+        falls = -np.array([point.value for point in points])
+        falls -= falls.min()
+        error = surprise * (self._spread(self._target.domain.from_unit(unit)) + 1e-9)
+        at_edge = owners([mode.region for mode in self.modes], unit)[1] > OPEN_EDGE
+        is_open = (at_edge & (falls < OPEN_DEPTH)) | (
+            (error > UNSURE + falls) & (falls < OPEN_DEPTH) & (surprise < np.inf)
+        )
+        return z[is_open][np.argsort(falls[is_open])]

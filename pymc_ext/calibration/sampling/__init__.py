@@ -1,0 +1,1 @@
+"""Sample a posterior on the surrogate."""

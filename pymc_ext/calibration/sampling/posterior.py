@@ -1,0 +1,66 @@
+"""The posterior that a surrogate implies, for whole arrays of points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from pcksurrogate.domain import Array
+from pcksurrogate.estimator import MultiElementPCK
+from pymc_ext.calibration.sampling.chart import Chart
+from pymc_ext.calibration.target import BLOCK, Builder, Target, build_model, surrogate_input
+from pymc_ext.op import SurrogateOp
+
+
+@dataclass(frozen=True)
+class SurrogatePosterior:
+    """`support` is positive where the surrogate was refined and runs succeed."""
+
+    target: Target
+    chart: Chart
+    surrogate: MultiElementPCK
+    support: MultiElementPCK
+
+    def model(self, builder: Builder, kind: type[pm.Model]) -> pm.Model:
+        """The same as a PyMC model, with no mass beyond the bounds or the support."""
+        model, domain = build_model(builder, SurrogateOp(self.surrogate), kind), self.target.domain
+        x, _ = surrogate_input([*model.observed_RVs, *model.potentials])
+        slack = domain.slack()
+        low, high = (pytensor.shared(limit) for limit in (domain.low - slack[0], domain.high + slack[1]))
+        allowed = pt.all((x >= low) & (x <= high)) & (SurrogateOp(self.support)(x) > 0)
+        pm.Potential("simulator_works", pt.switch(allowed, 0.0, -np.inf), model=model)
+        return model
+
+    def predict(self, x: Array) -> Array:
+        """The (n, m) outputs."""
+        return self.surrogate.predict(x).reshape(len(x), -1)
+
+    def terms(self, z: Array) -> Array:
+        """The (2, n) log prior and log-likelihood of the model as it will be sampled and returned."""
+        x, terms = self.target.inputs(z), np.full((2, len(z)), -np.inf)
+        rows = np.flatnonzero(self.target.inside(x))
+        if len(rows):
+            rows = rows[self.support.predict(x[rows]) > 0]
+        step = max(2 * BLOCK // self.target.outputs, 1)
+        for block in (rows[first : first + step] for first in range(0, len(rows), step)):
+            if self.target.uses_variance:
+                mean, sd = (part.reshape(len(block), -1) for part in self.surrogate.predict(x[block], True))
+                terms[:, block] = self.target.terms(z[block], mean, sd**2)
+            else:
+                terms[:, block] = self.target.terms(z[block], self.predict(x[block]))
+        return terms
+
+    def charted_terms(self, points: Array) -> Array:
+        """As `terms`, at points of the chart, with the prior as a density of those."""
+        terms, inside = np.full((2, len(points)), -np.inf), self.chart.inside(points)
+        terms[:, inside] = self.terms(self.chart.to_z(points[inside]))
+        terms[0, inside] += self.chart.log_volume(points[inside])
+        return terms
+
+    def log_density(self, points: Array) -> Array:
+        """The unnormalised log posterior at points of the chart."""
+        return self.charted_terms(points).sum(axis=0)

@@ -1,0 +1,1 @@
+"""The search: find the optima of the posterior, and judge whether any was missed."""

@@ -1,0 +1,237 @@
+"""The log posterior as a function of the unit cube, and its Gauss-Newton model, for any PyMC model.
+
+Least squares needs the residuals and their weights. A general likelihood gives the same through its
+gradient and curvature in the outputs. Differences of the compiled density find those without a run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pcksurrogate.domain import Array
+from pymc_ext.calibration.search.schedule import Task
+from pymc_ext.calibration.target import Target
+
+# The step of differences in the model's variables, in prior sds. The density has no noise.
+DIFFERENCE = 1e-3
+# The weight of a logarithmic barrier at the bounds, for priors that have none. It moves an optimum
+# that leans on a bound by a tenth of a nat.
+BARRIER = 0.1
+# A Newton step is tried at these multiples of its length, all in one call.
+LINE_SEARCH = 2.0 ** np.arange(2, -10, -1)
+# Newton's method on a compiled function is cheap, so it may take this many steps.
+NEWTON_STEPS = 30
+# Changes of the outputs, in noise sds, among which one is sought that bends the likelihood by a nat.
+RUNGS = 8.0 ** np.arange(-3, 9)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A run: the model's variables z, its place in the unit cube, its outputs and its log posterior."""
+
+    z: Array
+    unit: Array
+    outputs: Array
+    value: float
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The gain ``gradient @ step - step @ curvature @ step / 2``; `from_data` is the likelihood's curvature."""
+
+    gradient: Array
+    curvature: Array
+    from_data: Array
+
+    def gain(self, step: Array) -> float:
+        return float(self.gradient @ step - 0.5 * step @ self.curvature @ step)
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A run with its (m, d) Jacobian, its Gauss-Newton model, and the covariance of z that those imply."""
+
+    point: Point
+    jacobian: Array
+    model: Quadratic
+    covariance: Array
+
+    @cached_property
+    def log_mass(self) -> float:
+        """Laplace's estimate of the posterior's mass around here, up to a constant."""
+        return self.point.value + 0.5 * float(np.linalg.slogdet(self.covariance)[1])
+
+
+class Landscape:
+    """Translates between the unit cube, where the simulator is run, and the model's variables.
+
+    Variables that leave the simulator's inputs alone, such as an unknown σ, are *nuisance*
+    variables. `settle` optimises them, which costs no run.
+    """
+
+    def __init__(self, target: Target, prior: Array) -> None:
+        self.target, self.prior, self.prior_units = target, prior, target.unit(prior)
+        self._widths = prior.std(axis=0) + 1e-300
+        self.varies = np.ptp(self.prior_units, axis=0) > 0
+        self.scale = np.ones(target.outputs)
+
+    def values(self, z: Array, outputs: Array) -> Array:
+        """The log posterior that these outputs would give at z; the arguments broadcast by rows."""
+        unit = self.target.unit(np.atleast_2d(z))[:, self.varies]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            barrier = BARRIER * np.log(4 * unit * (1 - unit)).sum(axis=1)
+        return self.target.terms(z, outputs).sum(axis=0) + np.where(barrier < np.inf, barrier, -np.inf)
+
+    def point(self, z: Array, outputs: Array) -> Point:
+        """A failed run has NaN outputs, and so the value -inf."""
+        value = self.values(z, outputs)[0] if np.isfinite(outputs).all() else -np.inf
+        return Point(z, self.target.unit(z[None])[0], outputs, float(value))
+
+    def locate(self, unit: Array, z: Array | None = None) -> Array:
+        """The variables that lead nearest to `unit`, by Newton's method from z."""
+        if z is None:
+            z = self.prior[np.argmin(np.sum((self.prior_units - unit) ** 2, axis=1))]
+        miss = unit - self.target.unit(z[None])[0]
+        for _ in range(NEWTON_STEPS):
+            if np.abs(miss).max() < 1e-11:
+                break
+            trials = z + LINE_SEARCH[2:, None] * (self.tangents(z)[0] @ miss)
+            misses = np.nan_to_num(unit - self.target.unit(trials), nan=1e9)
+            best = np.argmin(np.sum(misses**2, axis=1))
+            if not misses[best] @ misses[best] < 0.999 * miss @ miss:
+                break
+            z, miss = trials[best], misses[best]
+        return z
+
+    def visit(self, unit: Array, near: Array) -> Task[Point]:
+        """Run the point nearest to `unit` that the model allows. The variables `near` lead close to it."""
+        z = self.locate(unit, near)
+        (outputs,) = yield self.target.unit(z[None])
+        return self.point(z, outputs)
+
+    def settle(self, point: Point) -> Point:
+        """The same run, with the nuisance variables at their best."""
+        for _ in range(NEWTON_STEPS):
+            steps = DIFFERENCE * self.tangents(point.z)[1].T
+            if not len(steps) or point.value == -np.inf:
+                break
+            gradient, curvature = self._differences(point, steps)
+            newton = np.linalg.solve(curvature, gradient)
+            # No further than a prior sd at first, since a logarithm's curvature vanishes far from its peak.
+            trials = point.z + LINE_SEARCH[:, None] * (
+                newton / max(DIFFERENCE * np.abs(newton).max(), 1) @ steps
+            )
+            best = trials[np.argmax(self.values(trials, point.outputs))]
+            moved = self.point(self.locate(point.unit, best), point.outputs)
+            gain = moved.value - point.value
+            if gain > 0 and np.allclose(moved.unit, point.unit, rtol=0, atol=1e-9):
+                point = replace(moved, unit=point.unit)
+            if not gain > 0.01:
+                break
+        return point
+
+    def quadratic(self, point: Point, jacobian: Array) -> Quadratic:
+        """The Gauss-Newton model at `point`, for the (m, d) derivatives of the outputs by the unit cube."""
+        gradient, from_data = self._through_outputs(point, jacobian)
+        inverse, _, unreachable = self.tangents(point.z)
+        lengths = np.linalg.norm(inverse / self._widths[:, None], axis=0) / DIFFERENCE
+        slopes, bends = self._differences(point, (inverse / np.maximum(lengths, 1e-300)).T)
+        curvature = from_data + bends * np.outer(lengths, lengths)
+        # The floor is a flat prior's precision. A model may also tie inputs together, which no step may undo.
+        curvature += np.eye(len(lengths)) * (1 + 1e-13 * np.trace(curvature))
+        curvature += 1e3 * np.trace(curvature) * unreachable @ unreachable.T
+        return Quadratic(gradient + slopes * lengths, curvature, from_data)
+
+    def site(self, point: Point, jacobian: Array) -> Site:
+        model, (inverse, nuisance, _) = self.quadratic(point, jacobian), self.tangents(point.z)
+        steps = DIFFERENCE * nuisance.T
+        covariance = inverse @ np.linalg.solve(model.curvature, inverse.T)
+        if len(steps):
+            covariance += steps.T @ np.linalg.solve(self._differences(point, steps)[1], steps)
+        # Nothing is wider than the prior, however flat it is at this point.
+        sizes, axes = np.linalg.eigh(covariance / np.outer(self._widths, self._widths))
+        root = axes * np.sqrt(np.clip(sizes, 1e-14 * sizes[-1], 1.0)) * self._widths[:, None]
+        return Site(point, jacobian, model, root @ root.T)
+
+    def noise_scale(self, point: Point) -> Array:
+        """Each output's σ at this point, or what stands for it in any other likelihood."""
+        most = 1e3 * np.full(len(self.scale), max(self.scale.max(), np.abs(point.outputs).max()))
+        # An output that has been all but zero so far says nothing about its noise.
+        guess = np.maximum(self.scale, 1e-6 * self.scale.max())
+        return self.target.noise_scale(point.z, point.outputs, guess, most)
+
+    def residuals(self, point: Point) -> Array:
+        """The likelihood's slope by each output, times its σ: the scaled residuals, if errors are Gaussian."""
+        ahead, behind = self.target.nudged(point.z, point.outputs, 0.01 * self.noise_scale(point))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num((ahead - behind) / 0.02, posinf=0, neginf=0)
+
+    def separation(self, point: Point, outputs: Array) -> float:
+        """How far other outputs lie from the point's, in nats: half the summed squares, in units of σ."""
+        both = self.target.terms(point.z, np.array([point.outputs, outputs, 2 * point.outputs - outputs]))[1]
+        return float(abs(both[0] - (both[1] + both[2]) / 2))
+
+    def surprise(self, site: Site, point: Point) -> float:
+        """How far the point's outputs lie from what the site's Jacobian predicts, in nats."""
+        return self.separation(site.point, point.outputs - site.jacobian @ (point.unit - site.point.unit))
+
+    def tangents(self, z: Array) -> tuple[Array, Array, Array]:
+        """As columns: the change of z for each input, those that move no input, and moves that z cannot make."""
+        steps = np.diag(1e-5 * self._widths)
+        ahead, behind = np.split(self.target.unit(np.vstack([z + steps, z - steps])), 2)
+        left, sizes, right = np.linalg.svd(np.nan_to_num((ahead - behind).T / 2e-5, posinf=0, neginf=0))
+        rank = int(np.sum(sizes > 1e-9))
+        right = right.T * self._widths[:, None]
+        return right[:, :rank] / sizes[:rank] @ left[:, :rank].T, right[:, rank:], left[:, rank:]
+
+    def _differences(self, point: Point, steps: Array) -> tuple[Array, Array]:
+        """By moves of z at fixed outputs. The likelihood may be vast, so it is differenced apart from the rest."""
+
+        def change(moves: Array) -> Array:
+            z = point.z + moves
+            terms, unit = self.target.terms(z, point.outputs), self.target.unit(z)[:, self.varies]
+            barrier = BARRIER * np.log(unit * (1 - unit)).sum(axis=1)
+            return (terms - terms[:, :1]).sum(axis=0) + barrier - barrier[0]
+
+        return _gradient_and_curvature(change, steps)
+
+    def _through_outputs(self, point: Point, jacobian: Array) -> tuple[Array, Array]:
+        """The likelihood's gradient and curvature within the span of the Jacobian, carried to the inputs.
+
+        Each step is long enough to bend the likelihood downwards. For Gaussian errors any length is
+        exact, and for heavy tails this gives the weights of iteratively reweighted least squares.
+        """
+        directions, sizes, right = np.linalg.svd(jacobian / self.scale[:, None], full_matrices=False)
+        directions = directions.T * self.scale
+        here = self.target.terms(point.z, point.outputs)[1, 0]
+
+        def change(moves: Array) -> Array:
+            return self.target.terms(point.z, point.outputs + moves)[1] - here
+
+        moves = (RUNGS[:, None, None] * directions).reshape(-1, len(self.scale))
+        bends = -(change(moves) + change(-moves)).reshape(len(RUNGS), -1)
+        # The first rung that bends enough, or else the last before the likelihood's support ends.
+        enough = np.vstack([bends[:-1] > 0.5 + 1e-8 * abs(here), np.ones(len(sizes), bool)])
+        enough[:-1] |= np.isinf(bends[1:])
+        lengths = RUNGS[np.argmax(enough, axis=0)]
+        gradient, curvature = _gradient_and_curvature(change, lengths[:, None] * directions)
+        chain = (sizes / lengths)[:, None] * right
+        return gradient @ chain, chain.T @ curvature @ chain
+
+
+def _gradient_and_curvature(change: Callable[[Array], Array], steps: Array) -> tuple[Array, Array]:
+    """Central differences along the rows of `steps`, in units of those. The curvature is made positive."""
+    count = len(steps)
+    first, second = np.triu_indices(count, 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        values = change(np.vstack([0 * steps[:1], steps, -steps, steps[first] + steps[second]]))
+        ahead, behind, both = np.split(values[1:], [count, 2 * count])
+        upper = np.diag(-(ahead + behind))
+        upper[first, second] = ahead[first] + ahead[second] - both
+        gradient, upper = (np.where(np.isfinite(part), part, 0.0) for part in ((ahead - behind) / 2, upper))
+    sizes, axes = np.linalg.eigh(upper, UPLO="U")
+    return gradient, axes * (np.abs(sizes) + 1e-12 * np.abs(sizes).max() + 1e-300) @ axes.T

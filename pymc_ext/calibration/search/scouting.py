@@ -1,0 +1,48 @@
+"""Ask a rough surrogate of the whole box where else the data might be fitted."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pcksurrogate.design import farthest_points
+from pcksurrogate.domain import Array
+from pcksurrogate.element.model import Samples
+from pcksurrogate.local import fit_patch, patched_surrogate
+from pcksurrogate.parallel import one_blas_thread
+from pcksurrogate.patches import Ellipsoid
+from pymc_ext.calibration.search.landscape import Landscape, Point
+
+# The rough surrogate is fitted to this many runs, spread as widely as can be.
+ROWS = 150
+# A place is taken for a new hill if nothing better lies within this share of the box's diagonal.
+APART = 0.15
+# Outputs are drawn in to this many times the runs' median distance from the best fit, since a few
+# poles would otherwise decide the whole surrogate.
+FARTHEST = 3.0
+
+
+def promising_places(landscape: Landscape, best: Point, unit: Array, outputs: Array, count: int) -> Array:
+    """Up to `count` prior draws that are predicted to fit better than every run and draw near them.
+
+    This is the rule of multi-level single linkage (Rinnooy Kan and Timmer, 1987), on predictions.
+    """
+    target, dimension = landscape.target, len(best.unit)
+    rows = farthest_points(unit, unit[:0], ROWS)
+    offsets = outputs[rows] - best.outputs
+    distances = np.linalg.norm(offsets / landscape.scale, axis=1) + 1e-300
+    tamed = best.outputs + offsets * np.minimum(FARTHEST * np.median(distances) / distances, 1)[:, None]
+    with one_blas_thread():
+        box = Ellipsoid.around(np.full(dimension, 0.5), np.eye(dimension), 0.51 * np.sqrt(dimension))
+        fit = fit_patch(Samples(unit[rows], tamed, landscape.scale), box)
+        surrogate = patched_surrogate(target.domain, target.domain.from_unit(unit[rows]), tamed, [fit], 0.0)
+    places = landscape.prior_units
+    predicted = target.terms(best.z, surrogate.predict(target.domain.from_unit(places)))[1]
+    rivals, heights = np.vstack([unit, places]), np.append(target.terms(best.z, outputs)[1], predicted)
+    chosen: list[int] = []
+    for row in np.argsort(-predicted)[: len(places) // 5]:
+        if len(chosen) < count and cdist(places[[row]], rivals[heights > predicted[row]]).min(
+            initial=np.inf
+        ) > APART * np.sqrt(dimension):
+            chosen.append(row)
+    return landscape.prior[chosen]
