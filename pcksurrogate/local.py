@@ -43,6 +43,11 @@ class PatchFit:
     rows: Array
     errors: Array
 
+    def reaching(self, radius: float) -> PatchFit:
+        """The same fit, in use out to this many times its region's radius."""
+        region = replace(self.patch.region, whitener=self.patch.region.whitener / radius)
+        return replace(self, patch=replace(self.patch, region=region))
+
 
 def training_rows(samples: Samples, region: Ellipsoid) -> Array:
     """The rows in and around `region`, each as far as can be from those before, so that any first part is a design."""

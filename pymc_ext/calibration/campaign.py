@@ -29,7 +29,8 @@ from pymc_ext.calibration.target import Builder, Target
 from pymc_ext.model import ReusableModel
 
 # Each round adds this share of the runs that the rounds before it made, and two for each input.
-GROWTH = 0.35
+# Once the bulk is accurate, small batches follow the open ends further for the same runs.
+GROWTH, SLOW_GROWTH = 0.35, 0.15
 # Every so many rounds, and before each check, the refinement looks for further limbs.
 SURVEY_EVERY = 4
 # The check is tried once the expected error of the log-likelihood is this small.
@@ -102,14 +103,14 @@ class Campaign:
         ready, stuck = READY_TO_CORRECT if self.exact else READY, 0
         for number in itertools.count(1):
             self._enter(f"refinement, round {number}")
-            wanted = 2 * self.domain.dimension * len(refinement.modes) + GROWTH * (
-                len(runner.runs) - searched
-            )
-            count = min(runner.filling(int(wanted)), runner.left - self._check_runs())
-            survey = number % SURVEY_EVERY == 1 or count <= 0
+            spare = runner.left - self._check_runs()
+            survey = number % SURVEY_EVERY == 1 or spare <= 0
             doubt = refinement.update(survey)
-            if not survey and doubt.is_below(ready):
+            if not survey and doubt.error < ready and (doubt.open_ends or doubt.is_below(ready)):
                 doubt = refinement.survey()
+            growth = SLOW_GROWTH if doubt.error < ready else GROWTH
+            wanted = 2 * self.domain.dimension * len(refinement.modes) + growth * (len(runner.runs) - searched)
+            count = min(runner.filling(int(wanted)), spare)
             if count > 0 and not doubt.is_below(ready) and refinement.add_runs(count):
                 continue
             outcome = self._sample_and_check(refinement, findings, doubt)

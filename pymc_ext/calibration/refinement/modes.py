@@ -14,7 +14,7 @@ from pcksurrogate.element.model import Samples
 from pcksurrogate.local import TRAINING_RADIUS, PatchFit, fit_patch
 from pcksurrogate.patches import Ellipsoid
 from pymc_ext.calibration.ledger import Table
-from pymc_ext.calibration.refinement.regions import CAPTURE, depth, enclose, owners
+from pymc_ext.calibration.refinement.regions import depth, enclose, owners
 from pymc_ext.calibration.refinement.ridges import trace_ridges
 from pymc_ext.calibration.sampling.chart import Chart
 from pymc_ext.calibration.sampling.mixture import Mixture
@@ -42,12 +42,12 @@ class Particles:
 class Mode:
     """It starts from the search's `sites`: the optimum, and then other places on its ridge."""
 
-    def __init__(self, landscape: Landscape, chart: Chart, sites: list[Site]) -> None:
+    def __init__(self, landscape: Landscape, sites: list[Site]) -> None:
         self._landscape, self._peak = landscape, sites[0].point
         self._covariance = np.linalg.inv(sites[0].model.curvature + 11 * np.eye(len(self._peak.unit)))
         self.scale = landscape.noise_scale(self._peak)
         self.region = enclose(self._peak.unit, self._covariance, np.array([s.point.unit for s in sites]))
-        self._sites, self._seeds = sites, _gaussians(sites, chart)
+        self._sites, self._seeds = sites, _gaussians(sites, landscape.chart)
         self.particles: Particles | None = None
         self._umbrella: Umbrella | None = None
         self._learned: Mixture | None = None
@@ -64,7 +64,7 @@ class Mode:
         falls = (target.terms(peak.z, peak.outputs)[1] - target.terms(peak.z, outputs)[1]) / depth(dimension)
         owner, radius = owners(regions, unit)
         members = (
-            (owner == regions.index(self.region)) & (radius < CAPTURE) & ((falls < 1) | confirmed[worked])
+            (owner == regions.index(self.region)) & (radius < TRAINING_RADIUS) & ((falls < 1) | confirmed[worked])
         )
         if falls[members].min(initial=0) * depth(dimension) < -1:
             # The search stopped short, or the ridge leads to a better optimum.
@@ -149,8 +149,15 @@ class Mode:
 
 
 def _gaussians(sites: list[Site], chart: Chart) -> Mixture:
+    """Each site's Gaussian. All but the first reach only to the nearest other, since a ridge may bend."""
     z = np.array([site.point.z for site in sites])
-    slopes = chart.slopes(z)
+    means, slopes = chart.from_z(z), chart.slopes(z)
     covariances = np.array([site.covariance for site in sites]) * slopes[:, :, None] * slopes[:, None, :]
     covariances *= TEMPERATURE * (1 + 1e-10 * np.eye(z.shape[1]))
-    return Mixture(np.ones(len(sites)), chart.from_z(z), covariances)
+    for mean, covariance in zip(means[1:], covariances[1:], strict=True):
+        ways = means - mean
+        squares = np.sum(ways.T * np.linalg.solve(covariance, ways.T), axis=0)
+        nearest = np.argmin(np.where(squares > 1e-6, squares, np.inf))
+        if 1e-6 < squares[nearest] < 1:
+            covariance -= np.outer(ways[nearest], ways[nearest]) * (1 / squares[nearest] - 1)
+    return Mixture(np.ones(len(sites)), means, covariances)

@@ -9,8 +9,6 @@ from pcksurrogate.patches import Ellipsoid
 
 # A region reaches this many times as far as its farthest good run.
 MARGIN = 1.5
-# Good runs join a region from this many times its radius.
-CAPTURE = 1.2
 # Steps of Titterington's algorithm for the least ellipsoid, which need not be exact.
 ITERATIONS = 40
 

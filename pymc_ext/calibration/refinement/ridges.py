@@ -12,13 +12,13 @@ from pcksurrogate.domain import Array
 from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
 from pymc_ext.calibration.search.descent import CONVERGED, Descent
 from pymc_ext.calibration.search.landscape import Landscape, Point, Site
-from pymc_ext.calibration.search.profiles import Profile
+from pymc_ext.calibration.search.profiles import PROFILE_DEPTH, Profile
 from pymc_ext.calibration.search.schedule import Task, run_tasks
 
-# Profiles go this many nats down, through a pass, and their sites matter down to this many.
-DEPTH, SEED_DEPTH = 12.0, 7.0
-# A stride that loses the ridge or leaves the region is halved, up to this often in one profile.
-HALVINGS = 5
+# Sites seed particles down to this many nats.
+SEED_DEPTH = 7.0
+# A profile that sticks where its ridge turns goes on along another input, up to this many times.
+TURNS = 2
 
 
 def trace_ridges(landscape: Landscape, posterior: SurrogatePosterior, peak: Point) -> list[Site]:
@@ -30,21 +30,23 @@ def trace_ridges(landscape: Landscape, posterior: SurrogatePosterior, peak: Poin
         x = landscape.target.domain.from_unit(unit)
         return np.where(posterior.support.predict(x)[:, None] > 0, posterior.predict(x), np.nan)
 
-    def follow(profile: Profile, top: float) -> Task[None]:
-        profile.retries = HALVINGS
-        while profile.goes_on(top - DEPTH):
+    def follow(origin: Site, axis: int, sign: int, turns: int) -> Task[None]:
+        profile, top = Profile.to_bound(landscape, origin, axis, sign, free=True), sites[0].point.value
+        while profile.goes_on(top - PROFILE_DEPTH):
             yield from profile.advance()
         sites.extend(site for site in profile.sites[1:] if site.point.value > top - SEED_DEPTH)
+        if turns and profile.stuck and len(profile.sites) > 1 and sites[-1] is profile.sites[-1]:
+            way = (profile.sites[-1].point.unit - profile.sites[-2].point.unit) * (profile.direction == 0)
+            if way[axis := int(np.argmax(np.abs(way)))]:
+                yield from follow(profile.sites[-1], axis, int(np.sign(way[axis])), turns - 1)
 
     def climb() -> Task[None]:
         descent = Descent(landscape, peak, radius=0.02)
         yield from descent.run(lambda _: CONVERGED, most=3)
         yield from descent.differentiate()
         sites.append(top := descent.site)
-        for axis in np.flatnonzero(landscape.varies):
-            tasks.extend(
-                follow(Profile.to_bound(landscape, top, axis, sign), top.point.value) for sign in (1, -1)
-            )
+        axes = np.flatnonzero(landscape.varies)
+        tasks.extend(follow(top, int(axis), sign, TURNS) for axis in axes for sign in (1, -1))
 
     tasks.append(climb())
     run_tasks(lambda: tasks.pop() if tasks else None, evaluate, 1000)

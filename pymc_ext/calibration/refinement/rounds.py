@@ -11,13 +11,12 @@ from scipy.special import softmax
 
 from pcksurrogate.design import farthest_points
 from pcksurrogate.domain import Array
-from pcksurrogate.local import patched_surrogate
+from pcksurrogate.local import TRAINING_RADIUS, patched_surrogate
 from pcksurrogate.parallel import one_blas_thread
 from pymc_ext.calibration.check import MOST_HIDDEN_MASS, Trial
 from pymc_ext.calibration.ledger import Ledger
 from pymc_ext.calibration.refinement.modes import Mode
 from pymc_ext.calibration.refinement.regions import owners
-from pymc_ext.calibration.sampling.chart import Chart
 from pymc_ext.calibration.sampling.mixture import Mixture
 from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
 from pymc_ext.calibration.sampling.smc import NoMass
@@ -62,8 +61,8 @@ class Refinement:
         self, ledger: Ledger, landscape: Landscape, sites: list[list[Site]], rng: np.random.Generator
     ) -> None:
         self._ledger, self._target, self._rng = ledger, landscape.target, rng
-        self._chart = Chart(landscape.target, sites[0][0].point.z)
-        self.modes = [Mode(landscape, self._chart, ridge) for ridge in sites]
+        self._chart = landscape.chart
+        self.modes = [Mode(landscape, ridge) for ridge in sites]
         self._confirmed: set[bytes] = set()
         # Errors of the log-likelihood over those that the surrogate expected, in the last batches.
         self._surprises: deque[Array] = deque(maxlen=2)
@@ -81,8 +80,11 @@ class Refinement:
 
     def survey(self) -> Doubt:
         """Look for further limbs of each mode, by profiles and by cooling from its whole region; then sample."""
-        for mode in self.modes:
-            mode.trace(self.posterior)
+        # The profiles look as far out as the patches train, so that a region can grow in long strides.
+        wider = self.assemble(whole_box=False, reach=TRAINING_RADIUS)
+        with one_blas_thread():
+            for mode in self.modes:
+                mode.trace(wider)
         return self._sample(survey=True)
 
     def _sample(self, survey: bool) -> Doubt:
@@ -93,12 +95,13 @@ class Refinement:
                     mode.sample(self.posterior, regions, count, self._rng, survey)
             return self._assess(survey)
 
-    def assemble(self, whole_box: bool) -> SurrogatePosterior:
+    def assemble(self, whole_box: bool, reach: float = 1.0) -> SurrogatePosterior:
         """The present fits as a posterior. The rest of the box has no bearing on it, and is fitted on request."""
         table, domain = self._table, self._target.domain
         worked = ~table.failed
         y = table.outputs[worked, 0] if self._ledger.scalar else table.outputs[worked]
-        fits, supports = [mode.fit for mode in self.modes], [mode.support for mode in self.modes]
+        fits = [mode.fit.reaching(reach) for mode in self.modes]
+        supports = [mode.support.reaching(reach) for mode in self.modes]
         return SurrogatePosterior(
             self._target,
             self._chart,

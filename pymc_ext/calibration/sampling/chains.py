@@ -26,6 +26,8 @@ CHAINS = 4
 WELL_MIXED = 1.01
 # SMC's moves at each stage and at the last.
 MOVES = 4, 8
+# A random walk's cost grows with the square of the variables. Beyond this many, SMC's draws are the better buy.
+MOST_TO_WALK = 4
 # The nats by which the density may dip between two draws, if a random walk is to cross.
 DIP = 2.0
 # ArviZ's names for the statistics of NUTS.
@@ -75,7 +77,8 @@ def sample_posterior(
 ) -> Sampled:
     """SMC always runs: it gives the evidence, the chains' starts, and a second opinion on the modes."""
     particles, evidences = _run_smc(posterior, known, draws, rng)
-    if sampler == "smc" or (sampler == "auto" and not _connected(posterior, particles.pooled, rng)):
+    walkable = posterior.target.size <= MOST_TO_WALK and _connected(posterior, particles.pooled, rng)
+    if sampler == "smc" or (sampler == "auto" and not walkable):
         return Sampled(particles, evidences, 0.0)
     chains = _run_chains(
         posterior, model, particles.pooled, "nuts" if sampler == "nuts" else "dram", draws, rng

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from pcksurrogate.domain import Array
+from pymc_ext.calibration.sampling.chart import Chart
 from pymc_ext.calibration.search.schedule import Task
 from pymc_ext.calibration.target import Target
 
@@ -75,9 +76,11 @@ class Landscape:
 
     def __init__(self, target: Target, prior: Array) -> None:
         self.target, self.prior, self.prior_units = target, prior, target.unit(prior)
+        self.chart = Chart(target, np.median(prior, axis=0))
         self._widths = prior.std(axis=0) + 1e-300
         self.varies = np.ptp(self.prior_units, axis=0) > 0
         self.scale = np.ones(target.outputs)
+        self._tangents = lru_cache(128)(self._find_tangents)
 
     def values(self, z: Array, outputs: Array) -> Array:
         """The log posterior that these outputs would give at z; the arguments broadcast by rows."""
@@ -97,9 +100,13 @@ class Landscape:
             z = self.prior[np.argmin(np.sum((self.prior_units - unit) ** 2, axis=1))]
         miss = unit - self.target.unit(z[None])[0]
         for _ in range(NEWTON_STEPS):
-            if np.abs(miss).max() < 1e-11:
+            if np.abs(miss).max() < 1e-10:
                 break
-            trials = z + LINE_SEARCH[2:, None] * (self.tangents(z)[0] @ miss)
+            step = self.tangents(z)[0] @ miss
+            trials = z + LINE_SEARCH[2:, None] * step
+            # Under uniform priors the same step in the chart is exact.
+            charted = self.chart.from_z(z[None]) + self.chart.slopes(z) * step
+            trials = np.vstack([trials, self.chart.to_z(charted[self.chart.inside(charted)])])
             misses = np.nan_to_num(unit - self.target.unit(trials), nan=1e9)
             best = np.argmin(np.sum(misses**2, axis=1))
             if not misses[best] @ misses[best] < 0.999 * miss @ miss:
@@ -181,7 +188,10 @@ class Landscape:
 
     def tangents(self, z: Array) -> tuple[Array, Array, Array]:
         """As columns: the change of z for each input, those that move no input, and moves that z cannot make."""
-        steps = np.diag(1e-5 * self._widths)
+        return self._tangents(z.tobytes())
+
+    def _find_tangents(self, key: bytes) -> tuple[Array, Array, Array]:
+        z, steps = np.frombuffer(key), np.diag(1e-5 * self._widths)
         ahead, behind = np.split(self.target.unit(np.vstack([z + steps, z - steps])), 2)
         left, sizes, right = np.linalg.svd(np.nan_to_num((ahead - behind).T / 2e-5, posinf=0, neginf=0))
         rank = int(np.sum(sizes > 1e-9))

@@ -14,7 +14,7 @@ from pymc_ext.calibration.search.descent import CONVERGED, Descent
 from pymc_ext.calibration.search.findings import Evidence, Findings
 from pymc_ext.calibration.search.landscape import Point, Site
 from pymc_ext.calibration.search.optima import MODE_DEPTH, Optima, Optimum, unseen_share
-from pymc_ext.calibration.search.profiles import Profile
+from pymc_ext.calibration.search.profiles import PROFILE_DEPTH, Profile
 from pymc_ext.calibration.search.schedule import Task, run_tasks
 from pymc_ext.calibration.search.scouting import promising_places
 from pymc_ext.calibration.search.starts import Candidates, best_run
@@ -27,8 +27,8 @@ MOST_UNSEEN, MOST_UNSEEN_IF_POOR = 0.2, 0.05
 HOPELESS = 5
 # A descent may stop when it gains less than this share of its distance from the best optimum.
 STALLED = 0.02
-# Profiles go this many nats down; or, if other optima lie lower, this many times as far as they do.
-PROFILE_DEPTH, RIVAL_FACTOR = 10.0, 1.3
+# Where other optima lie low, profiles go this many times as far down as they do.
+RIVAL_FACTOR = 1.3
 # A rough surrogate suggests this many further places, and a descent may start from the best of them.
 SCOUTED = 4
 # A lesser optimum is left along at most this many inputs.

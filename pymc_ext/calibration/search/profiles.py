@@ -13,6 +13,8 @@ from pymc_ext.calibration.search.descent import Descent
 from pymc_ext.calibration.search.landscape import Landscape, Site
 from pymc_ext.calibration.search.schedule import Task
 
+# Profiles go this many nats down, which is enough to cross a pass to a further limb.
+PROFILE_DEPTH = 10.0
 # The first stride, in sds. Where the posterior is Gaussian, it falls 12 nats and ends the profile.
 FIRST_STRIDE = 5.0
 # The longest stride, as a share of the bounds. A longer one could step over a mode.
@@ -23,8 +25,8 @@ ROUGHLY, ROUGH_SHARE = 1.0, 0.1
 MOST_JACOBIANS = 3
 # A profile has a peak where it has risen this many nats from a pass.
 PROMINENCE = 1.5
-# A failed run may be chance, so the profile ends only at this many.
-MOST_FAILURES = 2
+# A failed run may be chance, so it halves the stride. A profile ends at this many, or more if runs are free.
+MOST_FAILURES, HALVINGS = 2, 6
 # A stride may have lost the ridge if it ends this many nats lower than expected.
 LOST = 10.0
 # The most steps of one profile, which ends a crawl.
@@ -34,22 +36,26 @@ MARGIN = 0.02
 
 
 class Profile:
-    """The `sites` met so far on the way from `origin` along the unit vector `direction`, for `length`."""
+    """The `sites` met so far on the way from `origin` along the unit vector `direction`, for `length`.
 
-    def __init__(self, landscape: Landscape, origin: Site, direction: Array, length: float) -> None:
+    Where runs are `free`, each site gets a fresh Jacobian, and a stride that loses the ridge is taken again.
+    """
+
+    def __init__(
+        self, landscape: Landscape, origin: Site, direction: Array, length: float, free: bool = False
+    ) -> None:
         self.landscape, self.direction, self.sites = landscape, direction, [origin]
         sd = float(np.sqrt(direction @ np.linalg.solve(origin.model.curvature, direction)))
-        self._stride = min(FIRST_STRIDE * sd, LONGEST_STRIDE)
+        self._stride = self._first_stride = min(FIRST_STRIDE * sd, LONGEST_STRIDE)
         self._left, self._failures, self._peaks_given = length, 0, 0
-        # How often a stride that loses the ridge is taken again at half the length. It is for cheap runs.
-        self.retries = 0
+        self._free = free
 
     @classmethod
-    def to_bound(cls, landscape: Landscape, origin: Site, axis: int, sign: int) -> Profile:
+    def to_bound(cls, landscape: Landscape, origin: Site, axis: int, sign: int, free: bool = False) -> Profile:
         """The profile of one input, upwards or downwards."""
         unit = origin.point.unit
         length = (1 - unit[axis] if sign > 0 else unit[axis]) - MARGIN
-        return cls(landscape, origin, sign * np.eye(len(unit))[axis], length)
+        return cls(landscape, origin, sign * np.eye(len(unit))[axis], length, free)
 
     @property
     def at_end(self) -> bool:
@@ -57,8 +63,11 @@ class Profile:
 
     def goes_on(self, floor: float) -> bool:
         """Whether it has neither ended nor fallen below `floor`."""
-        alive = self._failures < MOST_FAILURES + self.retries and len(self.sites) < MOST_SITES
-        return alive and not self.at_end and self.sites[-1].point.value > floor
+        return not self.stuck and not self.at_end and self.sites[-1].point.value > floor
+
+    @property
+    def stuck(self) -> bool:
+        return self._failures >= (HALVINGS if self._free else MOST_FAILURES) or len(self.sites) >= MOST_SITES
 
     def advance(self) -> Task[None]:
         """Take one stride, as the last site's model predicts it, and descend from there."""
@@ -79,10 +88,11 @@ class Profile:
         straight = landscape.surprise(last, descent.point) < 3 * slack
         if not straight and descent.point.value < self.sites[0].point.value - 2 * ROUGHLY:
             yield from descent.run(lambda _: slack, most=MOST_JACOBIANS, confirm=False)
-        if self._failures < self.retries and descent.point.value < expected - LOST - fall:
-            self._failures += 1
+        if self._free and descent.point.value < expected - LOST - fall and stride > self._first_stride / 8:
             self._stride = stride / 2
             return
+        if self._free and descent.point.value > self.sites[0].point.value - PROFILE_DEPTH:
+            yield from descent.differentiate()
         self.sites.append(descent.site)
         self._left -= stride
         if straight or descent.point.value > last.point.value - ROUGHLY:
