@@ -64,14 +64,20 @@ def standard_model(
     if outputs not in (1, len(data.values)):
         raise InputError(f"observed has {len(data.values)} values, but the surrogate has {outputs} outputs.")
     x = uniform_priors(domain)
-    mean, variance = op.mean_and_variance(x) if surrogate_variance else (op(x), pt.zeros(outputs))
+    mean, variance = op.mean_and_variance(x) if surrogate_variance else (op(x), None)
     if outputs > len(present):
-        mean, variance = mean[present], variance[present]
-    sigma = log_uniform(NOISE, *data.sigma_bounds()) if data.sigma is None else as_data(data.sigma[present])
+        mean, variance = mean[present], None if variance is None else variance[present]
+    if data.sigma is None:
+        sigma = log_uniform(NOISE, *data.sigma_bounds())
+    else:
+        # One number spares the density a logarithm for each observation.
+        given = data.sigma[present]
+        sigma = as_data(given if np.ptp(given) else given[0])
     pm.modelcontext(None).add_coord(OBSERVATION, present)
     name = DATA if DATA not in domain.names else f"{DATA}_observed"
     observed = as_data(data.values[present])
-    pm.Normal(name, mean, pt.sqrt(sigma**2 + variance), observed=observed, dims=OBSERVATION)
+    noise = sigma if variance is None else pt.sqrt(sigma**2 + variance)
+    pm.Normal(name, mean, noise, observed=observed, dims=OBSERVATION)
 
 
 def uniform_priors(domain: Domain) -> Any:

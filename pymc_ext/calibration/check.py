@@ -107,7 +107,7 @@ class Trial:
     @property
     def errors(self) -> Array:
         """The log importance weights of the runs that worked."""
-        return np.maximum((self.simulator - self.surrogate)[self.worked], -1e100)
+        return np.maximum(self.simulator[self.worked], -1e100) - self.surrogate[self.worked]
 
     @property
     def weights(self) -> Array:

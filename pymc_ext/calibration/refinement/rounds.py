@@ -137,11 +137,13 @@ class Refinement:
         z, worked = z[: len(x)], ~np.isnan(outputs).any(axis=1)
         simulator = np.where(worked, self._target.terms(z, outputs)[1], np.nan)
         trial = Trial(z, self.posterior.terms(z)[1], simulator)
-        self._confirmed |= {row.tobytes() for row in x[worked][trial.errors > -CONFIRMED]}
-        if worked.any():
+        # Beyond the regions the surrogate predicted nothing.
+        tested = np.isfinite(trial.surrogate[worked])
+        x, errors = x[worked][tested], trial.errors[tested]
+        self._confirmed |= {row.tobytes() for row in x[errors > -CONFIRMED]}
+        if len(x):
             # An error e in the outputs changes the log-likelihood by about e + e² / 2.
-            misses = np.sqrt(1 + 2 * np.abs(trial.errors)) - 1
-            self._surprises.append(misses / (self._spread(x[worked]) + 1e-9))
+            self._surprises.append((np.sqrt(1 + 2 * np.abs(errors)) - 1) / (self._spread(x) + 1e-9))
         return trial
 
     def _spread(self, x: Array) -> Array:

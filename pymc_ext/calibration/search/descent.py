@@ -45,7 +45,10 @@ Tolerance = Callable[[Point], float]
 
 
 class Descent:
-    """The state of one descent. `pinned` is a direction of the unit cube along which it may not move."""
+    """The state of one descent. `pinned` is a direction of the unit cube along which it may not move.
+
+    It stops early once it has `arrived`. A batch holds `width` runs.
+    """
 
     def __init__(
         self,
@@ -55,10 +58,12 @@ class Descent:
         pinned: Array | None = None,
         radius: float = FIRST_RADIUS,
         arrived: Callable[[Point], bool] = lambda _: False,
+        width: int = 4,
     ) -> None:
         self.landscape, self.point, self.pinned = landscape, landscape.settle(start), pinned
         self.dimension, self.radius, self._arrived = len(start.unit), radius, arrived
         self.jacobian = np.zeros((len(start.outputs), self.dimension)) if jacobian is None else jacobian
+        self._width = width
         self._modelled: tuple[Any, ...] = (None,)
 
     @property
@@ -129,8 +134,8 @@ class Descent:
         self.jacobian = self.jacobian + (np.linalg.pinv(probes[good], rtol=1e-12) @ misses).T
 
     def steps(self, tolerance: Tolerance, fresh: bool) -> Task[None]:
-        """Take steps for as long as the Jacobian serves. A new one costs d runs, so some may be poor."""
-        patience, trusted_radius = 1 + self.dimension // 4, self.radius
+        """Take steps for as long as the Jacobian serves. As many may be poor as a new one costs batches."""
+        patience, trusted_radius = 1 + self.dimension // self._width, self.radius
         while patience > 0 and self.radius > LEAST_RADIUS and not self._arrived(self.point):
             model = self.model
             step = self._step(model, self.radius)

@@ -16,7 +16,7 @@ from pymc_ext.calibration.search.landscape import Point, Site
 from pymc_ext.calibration.search.optima import MODE_DEPTH, Optima, Optimum, unseen_share
 from pymc_ext.calibration.search.profiles import PROFILE_DEPTH, Profile
 from pymc_ext.calibration.search.schedule import Task, run_tasks
-from pymc_ext.calibration.search.scouting import promising_places
+from pymc_ext.calibration.search.scouting import lies_apart, promising_places
 from pymc_ext.calibration.search.starts import Candidates, best_run
 
 # The search goes on until at most this share of the starts is likely to end in an unseen optimum.
@@ -29,8 +29,10 @@ HOPELESS = 5
 STALLED = 0.02
 # Where other optima lie low, profiles go this many times as far down as they do.
 RIVAL_FACTOR = 1.3
-# A rough surrogate suggests this many further places, and a descent may start from the best of them.
-SCOUTED = 4
+# A rough surrogate suggests this many further places, and descents start from at most this many of them.
+SCOUTED, FOLLOWED = 4, 2
+# One descent keeps about this many workers busy.
+FEW_WORKERS = 4
 # A lesser optimum is left along at most this many inputs.
 ESCAPES = 3
 # Two peaks that lie this many of their sds apart along an input may have others beside them.
@@ -121,16 +123,17 @@ class Search:
         candidates, optima = self._candidates, self.optima
         if not optima:
             hopeless = not candidates.points and candidates.impossible >= HOPELESS * candidates.first_design
-            return self._start() if not hopeless and self._wants_starts(1) else None
+            return self._start() if not hopeless and self._wants_starts(self._width <= FEW_WORKERS) else None
         modes = optima.modes()
         for optimum in optima.rivals():
             if optimum not in modes and not optimum.escape_tried and optimum.leads_to is None:
                 return self._escape(optimum)
         if self._following:
             return None
-        # The scout goes last, since it learns from all runs before it, and may supply the last start.
+        # The scout goes last, since it learns from all runs before it. It supplies the last start,
+        # unless many workers would idle meanwhile.
         unscouted = self._scouted_modes < len(modes)
-        if self._wants_starts(unscouted):
+        if self._wants_starts(unscouted and self._width <= FEW_WORKERS):
             return self._start()
         # The rest waits for the starts, lest a better optimum make it useless.
         if self._starting:
@@ -171,9 +174,14 @@ class Search:
         z = promising_places(landscape, self.optima.best.site.point, *runs, SCOUTED)
         outputs = (yield landscape.target.unit(z)) if len(z) else []
         points = [landscape.settle(point) for point in map(landscape.point, z, outputs)]
-        best = max(points, key=lambda point: point.value, default=None)
-        if best is not None and best.value > self._candidates.good_value:
-            yield from self._descend(best, None, starts=1)
+        good = [point for point in points if point.value > self._candidates.good_value]
+        followed = 0
+        for point in sorted(good, key=lambda point: -point.value):
+            if followed == FOLLOWED or len(self.optima.modes()) > self._scouted_modes:
+                break
+            if (yield from lies_apart(landscape, point, [rival.site.point for rival in self.optima.rivals()])):
+                yield from self._descend(point, None, starts=1)
+                followed += 1
         self._following -= 1
 
     def _alike(self, point: Point, optimum: Optimum) -> bool:
@@ -187,7 +195,7 @@ class Search:
             self._highest = max(self._highest, point.value)
             return max(CONVERGED, STALLED * (self._highest - point.value))
 
-        descent = Descent(self.landscape, start, jacobian, arrived=lambda point: bool(self._basin(point)))
+        descent = Descent(self.landscape, start, jacobian, arrived=lambda point: bool(self._basin(point)), width=self._width)
         self._descents.append(descent)
         if jacobian is not None:
             yield from descent.steps(tolerance, fresh=False)
@@ -282,8 +290,8 @@ class Search:
         if not self.optima:
             return []
         floor, modes = self._floor(), self.optima.modes()
-        lesser = [rival for rival in self.optima.rivals() if rival not in modes]
-        # Lesser optima show along which inputs the landscape is rugged.
+        lesser = [rival for rival in self.optima.rivals() if rival is not modes[0] and (rival not in modes or not self._alike(rival.site.point, modes[0]))]
+        # Optima that fit in another way than the best, and so are no mirror images of it, show along which inputs the landscape is rugged.
         axes = sorted(
             {axis for rival in lesser for axis in self._differing(rival) if self._is_rugged(rival, axis)}
         )
@@ -301,8 +309,9 @@ class Search:
         )
 
     def _differing(self, optimum: Optimum) -> list[int]:
-        """The inputs in which this optimum differs most from the nearest mode."""
-        ways = [np.abs(mode.site.point.unit - optimum.site.point.unit) for mode in self.optima.modes()]
+        """The inputs in which this optimum differs most from the nearest mode but itself."""
+        others = [mode for mode in self.optima.modes() if mode is not optimum]
+        ways = [np.abs(mode.site.point.unit - optimum.site.point.unit) for mode in others]
         way = min(ways, key=np.sum)
         return [int(axis) for axis in np.argsort(-way)[:ESCAPES] if way[axis] > 0.25 * way.max()]
 

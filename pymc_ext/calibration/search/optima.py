@@ -16,7 +16,7 @@ MODE_DEPTH = 8.0
 # An optimum is a rival of the best if it falls short by less than what about doubles χ², or by less than this. The others are failed starts: evidence neither way.
 LEAST_RIVAL_DEPTH = 15.0
 # A fit is poor if its χ² has less than this chance, or neighbouring residuals correlate more than this.
-IMPLAUSIBLE, SMOOTH = 1e-3, 0.8
+IMPLAUSIBLE, SMOOTH = 0.02, 0.8
 
 
 @dataclass(eq=False)
@@ -64,7 +64,7 @@ class Optima(list[Optimum]):
         size, total = np.count_nonzero(residuals), residuals @ residuals
         inferred = self._landscape.target.size > self._landscape.varies.sum()
         smooth = inferred and residuals[1:] @ residuals[:-1] > SMOOTH * total and total > size / 4
-        return bool(size and (smooth or chi2.sf(total, size) < IMPLAUSIBLE))
+        return bool(size and (smooth or chi2.sf(total, max(size - self._landscape.varies.sum(), size / 2)) < IMPLAUSIBLE))
 
     def _residuals(self) -> Array:
         best = self.best

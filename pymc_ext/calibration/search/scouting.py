@@ -12,6 +12,7 @@ from pcksurrogate.local import fit_patch, patched_surrogate
 from pcksurrogate.parallel import one_blas_thread
 from pcksurrogate.patches import Ellipsoid
 from pymc_ext.calibration.search.landscape import Landscape, Point
+from pymc_ext.calibration.search.schedule import Task
 
 # The rough surrogate is fitted to this many runs, spread as widely as can be.
 ROWS = 150
@@ -20,6 +21,8 @@ APART = 0.15
 # Outputs are drawn in to this many times the runs' median distance from the best fit, since a few
 # poles would otherwise decide the whole surrogate.
 FARTHEST = 3.0
+# Where the way from a place to a mode is tried.
+ON_THE_WAY = 0.2, 0.45, 0.7
 
 
 def promising_places(landscape: Landscape, best: Point, unit: Array, outputs: Array, count: int) -> Array:
@@ -46,3 +49,12 @@ def promising_places(landscape: Landscape, best: Point, unit: Array, outputs: Ar
         ) > APART * np.sqrt(dimension):
             chosen.append(row)
     return landscape.prior[chosen]
+
+
+def lies_apart(landscape: Landscape, point: Point, optima: list[Point]) -> Task[bool]:
+    """Whether the straight way to the nearest optimum dips, as it does from another hill (Ursem, 1999)."""
+    way = min((optimum.unit - point.unit for optimum in optima), key=np.linalg.norm)
+    z = np.array([landscape.locate(point.unit + share * way, point.z) for share in ON_THE_WAY])
+    outputs = yield landscape.target.unit(z)
+    values = [point.value, *(landscape.settle(found).value for found in map(landscape.point, z, outputs))]
+    return sorted(values) != values
