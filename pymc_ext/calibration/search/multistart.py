@@ -33,10 +33,12 @@ RIVAL_FACTOR = 1.3
 SCOUTED, FOLLOWED = 4, 2
 # One descent keeps about this many workers busy.
 FEW_WORKERS = 4
+# Optima agree in an input if they differ by less than this share of its bounds.
+AGREEMENT = 0.06
 # A lesser optimum is left along at most this many inputs.
 ESCAPES = 3
 # Two peaks that lie this many of their sds apart along an input may have others beside them.
-RUGGED = 2.5
+RUGGED = 4.0
 # Two optima are one if the ridge between them dips by less than this many nats.
 SHALLOW = 3.0
 
@@ -162,9 +164,26 @@ class Search:
             return any(self._alike(point, optimum) for optimum in self.optima)
 
         self._starting += 1
-        if (start := (yield from self._candidates.take(is_dull))) is not None:
+        agreed = self._agreed()
+        if agreed.any() and not agreed.all():
+            start = yield from self._candidates.vary(self.optima.best.site.point, agreed)
+        else:
+            start = yield from self._candidates.take(is_dull)
+        if start is not None:
             yield from self._descend(start, None, starts=1)
         self._starting -= 1
+
+    def _agreed(self) -> Array:
+        """Mark the inputs in which optima that fit in different ways all agree. Starts need not find those again."""
+        if not self.optima or not self._others():
+            return np.zeros(1, bool)
+        return np.ptp([rival.site.point.unit for rival in self.optima.rivals()], axis=0) < AGREEMENT
+
+    def _others(self) -> list[Optimum]:
+        """The rivals that fit in another way than the best, and so are no mirror images of it."""
+        modes = self.optima.modes()
+        mirrors = [mode for mode in modes if self._alike(mode.site.point, modes[0])]
+        return [rival for rival in self.optima.rivals() if rival not in mirrors]
 
     def _scout(self) -> Task[None]:
         """Descend from places that promise a fit far from all known ones, if they beat most candidates."""
@@ -284,16 +303,18 @@ class Search:
     def _floor(self) -> float:
         """Where other optima lie far down, so may the pass to a better one."""
         best = self.optima.best.value
-        return best - max(PROFILE_DEPTH, RIVAL_FACTOR * (best - min(o.value for o in self.optima.rivals())))
+        least = PROFILE_DEPTH * (2 if self.optima.fits_poorly() else 1)
+        return best - max(least, RIVAL_FACTOR * (best - min(o.value for o in self.optima.rivals())))
 
     def _open_profiles(self) -> list[tuple[Optimum, Profile]]:
         if not self.optima:
             return []
         floor, modes = self._floor(), self.optima.modes()
-        lesser = [rival for rival in self.optima.rivals() if rival is not modes[0] and (rival not in modes or not self._alike(rival.site.point, modes[0]))]
-        # Optima that fit in another way than the best, and so are no mirror images of it, show along which inputs the landscape is rugged.
+        lesser = self._others()
+        # They show along which inputs the landscape is rugged. After a poor fit, plateaus are crossed too.
+        poor = self.optima.fits_poorly()
         axes = sorted(
-            {axis for rival in lesser for axis in self._differing(rival) if self._is_rugged(rival, axis)}
+            {axis for rival in lesser for axis in self._differing(rival) if poor or self._is_rugged(rival, axis)}
         )
         pairs = [
             (mode, self._profile(mode, axis, sign)) for mode in modes for axis in axes for sign in (1, -1)

@@ -19,6 +19,8 @@ FIRST_DESIGN = 4, 2
 MORE = 4
 # The most such draws for one start, while all candidates are dull.
 MOST_DRAWS = 3
+# A variation of the best optimum is the remotest of this many. More would only find the corners.
+VARIATIONS = 12
 # An earlier run stands in for a point of a design if it lies within this share of the bounds.
 NEAR_ENOUGH = 0.15
 
@@ -82,6 +84,16 @@ class Candidates:
         self.visited.append(start.unit)
         self.taken += 1
         return start
+
+    def vary(self, best: Point, kept: Array) -> Task[Point | None]:
+        """A start that has the `kept` inputs of `best`, and others that are far from every earlier start."""
+        z = self._latin_design(VARIATIONS)
+        unit = np.where(kept, best.unit, self.landscape.target.unit(z))
+        # Not the best of several, which would most often lie in a known basin.
+        row = np.argmax(cdist(unit[:, ~kept], np.array(self.visited)[:, ~kept]).min(axis=1))
+        self.visited.append(unit[row])
+        start = yield from self.landscape.visit(unit[row], z[row])
+        return start if start.value > -np.inf else None
 
     def _latin_design(self, count: int) -> Array:
         """A Latin hypercube in the prior's marginals. Plain draws replace rows that the joint prior rules out."""
