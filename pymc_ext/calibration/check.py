@@ -197,7 +197,7 @@ def judge(
         )
     elif open_ends:
         doubts.append(
-            "A ridge of the posterior leads to where the surrogate is too unsure to tell whether it ends."
+            "A ridge of the posterior leads to where the surrogate is too unsure, or the ridge too thin, to tell what it holds."
         )
     doubts += [MORE_RUNS] * bool(doubts) + sampler_doubts(sampled)
     reason = " ".join(doubts) or (

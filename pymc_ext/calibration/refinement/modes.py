@@ -25,6 +25,9 @@ from pymc_ext.calibration.search.landscape import Landscape, Site
 
 # The particles are a little hot, so that the runs surround the posterior.
 TEMPERATURE = 1.3
+# A tail begins this many sds out. It matters if it may add this share to a variance, and is missed if
+# the particles give it this many times less. Laplace's estimate is no closer than that.
+TAIL_SDS, TAIL_STAKE, TAIL_SHORTFALL = 4.0, 0.5, 3.0
 # SMC's moves at each stage and at the last.
 MOVES = 3, 6
 
@@ -87,6 +90,24 @@ class Mode:
         """Seed the particles along the surrogate's own ridges."""
         self.ridge = trace_ridges(self._landscape, posterior, self._peak)
         self._seeds = _gaussians([*self._sites, *self.ridge], posterior.chart)
+
+    def unreached(self) -> Array:
+        """Mark the `ridge`'s sites in a tail that weighs far more by Laplace's estimate than by the particles."""
+        if self.particles is None:
+            return np.zeros(len(self.ridge), bool)
+        points, weights = self.particles.points, self.particles.weights
+        centre = weights @ points
+        sd = np.sqrt(weights @ (points - centre) ** 2) + 1e-300
+        particles = (points - centre) / sd
+        sites = (self._landscape.chart.from_z(np.array([site.point.z for site in self.ridge])) - centre) / sd
+        marks = []
+        for site, place in zip(self.ridge, sites, strict=True):
+            axis = np.argmax(np.abs(place))
+            # Both are shares of that variable's variance.
+            expected = np.exp(min(site.log_mass - self.ridge[0].log_mass, 0)) * place[axis] ** 2
+            found = weights @ (particles[:, axis] ** 2 * (particles[:, axis] / place[axis] > 0.5))
+            marks.append(abs(place[axis]) > TAIL_SDS and expected > max(TAIL_STAKE, TAIL_SHORTFALL * found))
+        return np.array(marks)
 
     @property
     def mixture(self) -> Mixture:

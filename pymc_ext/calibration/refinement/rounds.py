@@ -42,7 +42,8 @@ DOUBTFUL_SUPPORT = 0.9
 class Doubt:
     """The error sd to expect in the log-likelihood, and the share of the posterior in places not known.
 
-    `open_ends` counts the profiles' sites that are high, but at a region's edge or not known.
+    `open_ends` counts the profiles' sites that are high, but at a region's edge, not known, or out of
+    the particles' reach.
     """
 
     error: float
@@ -194,4 +195,5 @@ class Refinement:
         is_open = (at_edge & (falls < OPEN_DEPTH)) | (
             (error > UNSURE + falls) & (falls < OPEN_DEPTH) & (surprise < np.inf)
         )
+        is_open |= np.concatenate([mode.unreached() for mode in self.modes]) & (falls < OPEN_DEPTH)
         return z[is_open][np.argsort(falls[is_open])]

@@ -26,7 +26,7 @@ MOST_UNSEEN, MOST_UNSEEN_IF_POOR = 0.2, 0.05
 # It gives up if the likelihood is zero at this many first designs' worth of runs, and nowhere else.
 HOPELESS = 5
 # A descent may stop when it gains less than this share of its distance from the best optimum.
-STALLED = 0.02
+STALLED = 0.05
 # Where other optima lie low, profiles go this many times as far down as they do.
 RIVAL_FACTOR = 1.3
 # A rough surrogate suggests this many further places, and descents start from at most this many of them.
@@ -38,7 +38,7 @@ AGREEMENT = 0.06
 # A lesser optimum is left along at most this many inputs.
 ESCAPES = 3
 # Two peaks that lie this many of their sds apart along an input may have others beside them.
-RUGGED = 4.0
+RUGGED = 7.0
 # Two optima are one if the ridge between them dips by less than this many nats.
 SHALLOW = 3.0
 
@@ -127,8 +127,8 @@ class Search:
             hopeless = not candidates.points and candidates.impossible >= HOPELESS * candidates.first_design
             return self._start() if not hopeless and self._wants_starts(self._width <= FEW_WORKERS) else None
         modes = optima.modes()
-        for optimum in optima.rivals():
-            if optimum not in modes and not optimum.escape_tried and optimum.leads_to is None:
+        for optimum in self._others():
+            if optimum.tried_towards is not modes[0] and optimum.leads_to is None:
                 return self._escape(optimum)
         if self._following:
             return None
@@ -329,21 +329,20 @@ class Search:
             gap > RUGGED * max(np.linalg.inv(site.model.curvature)[axis, axis] for site in sites) ** 0.5
         )
 
+    def _nearest_mode(self, optimum: Optimum) -> Optimum:
+        others = [mode for mode in self.optima.modes() if mode is not optimum]
+        return min(others, key=lambda mode: np.abs(mode.site.point.unit - optimum.site.point.unit).sum())
+
     def _differing(self, optimum: Optimum) -> list[int]:
         """The inputs in which this optimum differs most from the nearest mode but itself."""
-        others = [mode for mode in self.optima.modes() if mode is not optimum]
-        ways = [np.abs(mode.site.point.unit - optimum.site.point.unit) for mode in others]
-        way = min(ways, key=np.sum)
+        way = np.abs(self._nearest_mode(optimum).site.point.unit - optimum.site.point.unit)
         return [int(axis) for axis in np.argsort(-way)[:ESCAPES] if way[axis] > 0.25 * way.max()]
 
     def _escape(self, optimum: Optimum) -> Task[None]:
         """Try to leave a lesser optimum, by giving one input a mode's value and descending in the others."""
-        optimum.escape_tried = True
+        optimum.tried_towards = self.optima.best
         self._following += 1
-        origin, axes = optimum.site, self._differing(optimum)
-        goal = min(
-            self.optima.modes(), key=lambda mode: np.abs(mode.site.point.unit - origin.point.unit).sum()
-        )
+        origin, axes, goal = optimum.site, self._differing(optimum), self._nearest_mode(optimum)
         for axis in axes:
             direction = np.eye(len(origin.point.unit))[axis]
             moved = origin.point.unit + direction * (goal.site.point.unit - origin.point.unit)

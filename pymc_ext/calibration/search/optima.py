@@ -27,7 +27,8 @@ class Optimum:
     starts: int = 0
     leads_to: Optimum | None = None
     profiles: dict[tuple[int, int], Profile] = field(default_factory=dict)
-    escape_tried: bool = False
+    # The best optimum at the time of its last attempt to escape.
+    tried_towards: Optimum | None = None
     # Where other descents ended with the same outputs: with their starts, while it is not known
     # whether a ridge leads there, and once it is.
     twins: list[tuple[Site, int]] = field(default_factory=list)
