@@ -10,8 +10,10 @@ import sys
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp
+from scipy.stats import multivariate_t
 from sklearn.mixture import GaussianMixture
 
+from benchmarks.direct import laplace
 from benchmarks.problems import REFERENCE, SYNTHETIC
 from pcksurrogate.domain import Domain
 from pymc_ext.observations import Observations
@@ -74,13 +76,29 @@ def importance_sample(problem, size, final_size, seed=0):
         mixture.precisions_cholesky_ /= np.sqrt(1.5)
 
 
+def sample_one_mode(problem, size, final_size, seed=0):
+    """As `importance_sample`, from a Student-t at the least-squares fit. Mixtures fail in many dimensions."""
+    rng, domain = np.random.default_rng(seed), Domain.from_bounds(problem.bounds)
+    centre, covariance, _ = laplace(problem)
+    for count in (size, size, size, final_size):
+        proposal = multivariate_t(centre, covariance, df=12)
+        unit = proposal.rvs(count, rng)
+        unit = unit[np.all((unit > 0) & (unit < 1), axis=1)]
+        logs = log_likelihood(problem, domain.from_unit(unit)) - proposal.logpdf(unit)
+        weights = np.exp(logs - logsumexp(logs))
+        centre, covariance = weights @ unit, np.cov(unit.T, aweights=weights)
+    chosen = domain.from_unit(unit[rng.choice(len(unit), 10 * count, p=weights)])
+    return dict(zip(problem.bounds, chosen.T, strict=True)), logsumexp(logs) - np.log(count), 1 / (weights @ weights)
+
+
 def main(names):
     path = REFERENCE / "synthetic_posteriors.json"
     known = json.loads(path.read_text()) if path.exists() else {}
     for name in names or SYNTHETIC:
         problem = SYNTHETIC[name]()
         sizes = (3000, 20_000) if name == "sharp_traps" else (20_000, 200_000)
-        draws, evidence, size = importance_sample(problem, *sizes)
+        sample = importance_sample if len(problem.bounds) < 10 else sample_one_mode
+        draws, evidence, size = sample(problem, *sizes)
         posterior = {
             key: [float(f"{x.mean():.7g}"), float(f"{x.std():.4g}")]
             for key, x in problem.arrange(draws).items()

@@ -65,10 +65,10 @@ class SparsePCE(Surrogate):
         samples = Samples(domain.to_unit(X), outputs, output_scale(outputs))
         points = 2 * samples.unit - 1
         with one_blas_thread():
-            offset, scores, loadings = principal_components(samples, np.ones(size))
+            offset, scores, loadings = principal_components(samples)
             rows = np.sort(np.random.default_rng(0).permutation(size)[:SELECTION_ROWS])
             most = min(size // 2, MAX_TERMS)
-            exponents = select_trend(points[rows], scores[rows], degrees, q, most, np.ones(len(rows)))
+            exponents = select_trend(points[rows], scores[rows], degrees, q, most)
             basis, triangle = qr(legendre_matrix(points, exponents), mode="economic", overwrite_a=True)
         projections = basis.T @ scores
         precision = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 1e-12)

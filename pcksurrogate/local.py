@@ -68,8 +68,7 @@ def fit_patch(samples: Samples, region: Ellipsoid) -> PatchFit:
     samples = samples.take(rows)
     (size, dimension), offsets = samples.unit.shape, samples.unit - region.centre
     shape = np.zeros(size) if samples.noise_shape is None else samples.noise_shape
-    row_weights = (1 + shape) ** -0.5
-    offset, scores, loadings = principal_components(samples, row_weights)
+    offset, scores, loadings = principal_components(samples)
     if not len(loadings):
         return PatchFit(
             Patch(plain_element(dimension, offset), region, region.whitener), rows, 0 * samples.outputs
@@ -91,7 +90,7 @@ def fit_patch(samples: Samples, region: Ellipsoid) -> PatchFit:
             Metric(metric.frame, np.array([metric.log_nuggets[0], log])).solve(whole)
             for log in LOOSENESSES[: 4 if shape.any() else 1]
         ),
-        key=lambda option: np.linalg.norm(option.leave_one_out, axis=1) @ np.sqrt(row_weights),
+        key=lambda option: np.linalg.norm(option.leave_one_out, axis=1) @ np.sqrt(samples.row_weights),
     )
 
     errors = solution.leave_one_out @ loadings

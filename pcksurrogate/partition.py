@@ -65,10 +65,6 @@ class Box:
         """A copy without children."""
         return Box(self.low.copy(), self.high.copy(), self.reach_low.copy(), self.reach_high.copy())
 
-    def copy(self) -> Box:
-        """A copy of the whole subtree."""
-        return replace(self, children=tuple(child.copy() for child in self.children))
-
     def walk(self) -> Iterator[Box]:
         """This box and all below it, parents first."""
         yield self

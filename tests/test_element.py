@@ -58,7 +58,7 @@ def test_lar_and_bic_recover_a_sparse_expansion():
         np.array([[0, 0, 0, 0], [3, 0, 0, 0], [0, 1, 0, 2], [0, 0, 5, 0]]),
     )
     values = legendre_matrix(points, true) @ [1, 2, -1, 0.5] + 0.01 * rng.standard_normal(200)
-    found = select_trend(points, values[:, None], (2, 6), 0.95, 60, np.ones(200))
+    found = select_trend(points, values[:, None], (2, 6), 0.95, 60)
     assert set(map(tuple, found)) == set(map(tuple, true))
 
 

@@ -38,7 +38,7 @@ class Samples:
     """Training rows: (n, d) unit-cube points and (n, m) outputs.
 
     `output_scale` (m,) makes the outputs comparable. `noise_shape` (n,), where given, says how
-    loosely each row may be fitted relative to the others. `own` (n,) marks the rows that lie in
+    loosely a patch may fit each row. `own` (n,) marks the rows that lie in
     the element's box, as against its neighbours'.
     """
 
@@ -47,6 +47,10 @@ class Samples:
     output_scale: Array
     noise_shape: Array | None = None
     own: Array | None = None
+
+    @property
+    def row_weights(self) -> Array:
+        return np.ones(len(self.unit)) if self.noise_shape is None else (1 + self.noise_shape) ** -0.5
 
     def take(self, rows: Array, box: Box | None = None) -> Samples:
         shape = None if self.noise_shape is None else self.noise_shape[rows]
@@ -102,9 +106,9 @@ class Fit:
     errors: Array
 
 
-def principal_components(samples: Samples, row_weights: Array) -> tuple[Array, Array, Array]:
+def principal_components(samples: Samples) -> tuple[Array, Array, Array]:
     """Return the offset (m,), scores (n, k) and loadings (k, m); k is 0 for constant outputs."""
-    outputs = samples.outputs
+    outputs, row_weights = samples.outputs, samples.row_weights
     varies = np.ptp(outputs, axis=0) > 0
     offset = np.where(varies, np.average(outputs, axis=0, weights=row_weights**2), outputs[0])
     centred = (outputs - offset) / samples.output_scale
@@ -139,35 +143,30 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
     centre, half_width = (low + high) / 2, np.where(high - low > 1e-14, (high - low) / 2, 1.0)
     points = (samples.unit - centre) / half_width
     size, dimension = points.shape
-    shaped = samples.noise_shape is not None
-    noise_shape = np.ones(size)
-    if samples.noise_shape is not None:
-        noise_shape = samples.noise_shape / np.median(samples.noise_shape)
-    row_weights = np.maximum(noise_shape, 1) ** -0.5
-    offset, scores, loadings = principal_components(samples, row_weights)
+    offset, scores, loadings = principal_components(samples)
 
     distinct = len(np.unique(points, axis=0))
     max_terms = min(max(distinct // 3, min(dimension + 1, distinct - 2)), MAX_TREND_TERMS)
-    exponents = select_trend(points, scores, settings.degrees, settings.q, max_terms, row_weights)
+    exponents = select_trend(points, scores, settings.degrees, settings.q, max_terms)
 
     def solve(terms: Array) -> Solution:
         trend = legendre_matrix(points, terms)
-        problem = Problem(KERNELS.index(settings.kernel), points, trend, scores, noise_shape)
+        problem = Problem(KERNELS.index(settings.kernel), points, trend, scores, np.ones(size))
         return _best_solution(problem, settings, repeats=distinct < size)
 
     solution = solve(exponents)
     # A trend that is large for its data, or chosen amid noise, can take from Kriging more than it
     # gives. A crowd counts as one place.
     places = len(np.unique(np.round(50 * points), axis=0))
-    affordable = settings.rival and not shaped and size <= MAX_RIVAL_POINTS
+    affordable = settings.rival and size <= MAX_RIVAL_POINTS
     if affordable and len(exponents) > (1 if solution.nugget else max(places / 16, 1)):
         rival = solve(exponents[:1])
         if _expected_error(rival) < _expected_error(solution):
             solution, exponents = rival, exponents[:1]
 
     errors = solution.leave_one_out @ loadings
-    kept = _components_worth_keeping(solution, row_weights)
-    dropped = (scores[:, kept:] * row_weights[:, None]) @ loadings[kept:]
+    kept = _components_worth_keeping(solution)
+    dropped = scores[:, kept:] @ loadings[kept:]
     judged = samples.own if samples.own is not None and samples.own.sum() >= 40 else slice(None)
     fitted_share = (len(exponents) + 2 * dimension) / size
     element = Element(
@@ -176,8 +175,8 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
         points=points,
         exponents=exponents,
         length_scales=solution.length_scales,
-        nuggets=solution.nugget * noise_shape,
-        noise=np.array(JITTER + solution.nugget * (noise_shape.min() if shaped else 1.0)),
+        nuggets=np.full(size, solution.nugget),
+        noise=np.array(JITTER + solution.nugget),
         weights=np.vstack([solution.weights, solution.coefficients]).T[:kept].copy(),
         offset=offset,
         loadings=loadings[:kept].copy(),
@@ -206,9 +205,9 @@ def _best_solution(problem: Problem, settings: Settings, repeats: bool) -> Solut
     return with_noise_if_present(search(problem, 0.0, settings.optimizer, settings.seed))
 
 
-def _components_worth_keeping(solution: Solution, row_weights: Array) -> int:
+def _components_worth_keeping(solution: Solution) -> int:
     """Drop the trailing components of a curve that together lie far below the fit's own error."""
-    sizes = np.sum((solution.problem.scores * row_weights[:, None]) ** 2, axis=0)
-    typical_error = len(row_weights) * np.quantile(np.sum(solution.leave_one_out**2, axis=1), 0.25)
+    sizes = np.sum(solution.problem.scores**2, axis=0)
+    typical_error = len(solution.weights) * np.quantile(np.sum(solution.leave_one_out**2, axis=1), 0.25)
     from_here_on = np.cumsum(sizes[::-1])[::-1]
     return max(min(len(sizes), 8), int(np.sum(from_here_on > 1e-3 * typical_error)))

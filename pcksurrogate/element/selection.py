@@ -16,7 +16,7 @@ ROUNDING = 1e-26
 
 
 def select_trend(
-    points: Array, scores: Array, degrees: tuple[int, int], q: float, max_terms: int, row_weights: Array
+    points: Array, scores: Array, degrees: tuple[int, int], q: float, max_terms: int
 ) -> Array:
     """Return the (p, d) exponents with the best BIC over all degrees, in the order LAR took them.
 
@@ -26,12 +26,11 @@ def select_trend(
     best = np.zeros((1, dimension), dtype=np.int64)
     if max_terms < 2 or scores.shape[1] == 0:
         return best
-    targets = scores * row_weights[:, None]
     best_bic, misses = np.inf, 0
     for candidates in _candidate_sets(dimension, degrees, q):
-        matrix = legendre_matrix(points, candidates) * row_weights[:, None]
-        order = _rank_terms(matrix, targets, max_terms)
-        order, residuals = _nested_residuals(matrix, order, targets)
+        matrix = legendre_matrix(points, candidates)
+        order = _rank_terms(matrix, scores, max_terms)
+        order, residuals = _nested_residuals(matrix, order, scores)
         # The second part of the penalty is the price of having searched many candidates.
         penalty = np.log(size) + max(0.0, 2 * np.log(4 * len(candidates) / size))
         bic = size * np.log(residuals + ROUNDING * residuals[0]) + penalty * np.arange(len(order))

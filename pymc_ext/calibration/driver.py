@@ -33,6 +33,8 @@ from pymc_ext.model import standard_model
 from pymc_ext.observations import Observations
 
 FEWEST_RUNS = 5
+# Change this with the choice of runs. A store that another method filled cannot be replayed, but its runs are used.
+METHOD = "search, then refinement"
 
 
 def calibrate(
@@ -152,7 +154,7 @@ def calibrate(
         executor=executor,
         timeout=timeout,
         store=store,
-        plan=digest([repr(settings | {"workers": None if workers in (1, 2, 4) else workers}), *likelihood]),
+        plan=digest([METHOD, repr(settings | {"workers": None if workers in (1, 2, 4) else workers}), *likelihood]),
         previous=from_user(previous, domain),
     )
     campaign = Campaign(runner, builder, sampler, max(draws, -(-exact // CHAINS)), exact, rng)

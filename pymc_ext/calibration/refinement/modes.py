@@ -27,7 +27,7 @@ from pymc_ext.calibration.search.landscape import Landscape, Site
 TEMPERATURE = 1.3
 # A tail begins this many sds out. It matters if it may add this share to a variance, and is missed if
 # the particles give it this many times less. Laplace's estimate is no closer than that.
-TAIL_SDS, TAIL_STAKE, TAIL_SHORTFALL = 4.0, 0.5, 3.0
+TAIL_SDS, TAIL_STAKE, TAIL_SHORTFALL = 5.0, 0.5, 8.0
 # SMC's moves at each stage and at the last.
 MOVES = 3, 6
 

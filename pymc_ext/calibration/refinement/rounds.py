@@ -33,7 +33,7 @@ UNSURE, EDGE = 1.0, 0.9
 # beyond this share of its region's radius, or less sure than it is low.
 OPEN_DEPTH, OPEN_EDGE = 5.0, 0.8
 # New runs prefer likely particles by this power of their weight. It is low, so that the tails are learned too.
-LEANING = 0.1
+LEANING = 0.05
 # Runs may go either way where the support is below this.
 DOUBTFUL_SUPPORT = 0.9
 
@@ -191,9 +191,10 @@ class Refinement:
         falls = -np.array([point.value for point in points])
         falls -= falls.min()
         error = surprise * (self._spread(self._target.domain.from_unit(unit)) + 1e-9)
-        at_edge = owners([mode.region for mode in self.modes], unit)[1] > OPEN_EDGE
-        is_open = (at_edge & (falls < OPEN_DEPTH)) | (
-            (error > UNSURE + falls) & (falls < OPEN_DEPTH) & (surprise < np.inf)
-        )
-        is_open |= np.concatenate([mode.unreached() for mode in self.modes]) & (falls < OPEN_DEPTH)
+        owner, radius = owners([mode.region for mode in self.modes], unit)
+        unsure = (error > UNSURE + falls) & (surprise < np.inf)
+        # A profile may lead into another mode, whose own particles cover it.
+        own = owner == np.repeat(np.arange(len(self.modes)), [len(mode.ridge) for mode in self.modes])
+        unreached = own & np.concatenate([mode.unreached() for mode in self.modes])
+        is_open = (falls < OPEN_DEPTH) & ((radius > OPEN_EDGE) | unsure | unreached)
         return z[is_open][np.argsort(falls[is_open])]
