@@ -88,7 +88,7 @@ class Mode:
 
     def trace(self, posterior: SurrogatePosterior) -> None:
         """Seed the particles along the surrogate's own ridges."""
-        self.ridge = trace_ridges(self._landscape, posterior, self._peak)
+        self.ridge = trace_ridges(self._landscape, posterior, self._peak, self._sites[0].jacobian)
         self._seeds = _gaussians([*self._sites, *self.ridge], posterior.chart)
 
     def unreached(self) -> Array:

@@ -21,8 +21,11 @@ SEED_DEPTH = 7.0
 TURNS = 2
 
 
-def trace_ridges(landscape: Landscape, posterior: SurrogatePosterior, peak: Point) -> list[Site]:
-    """The surrogate's optimum near `peak`, and then the high sites on its profile along each input."""
+def trace_ridges(landscape: Landscape, posterior: SurrogatePosterior, peak: Point, jacobian: Array) -> list[Site]:
+    """The surrogate's optimum near `peak`, and then the high sites on its profile along each input.
+
+    The rough `jacobian` keeps the first differences inside a thin region.
+    """
     sites: list[Site] = []
     tasks: list[Task[None]] = []
 
@@ -41,7 +44,7 @@ def trace_ridges(landscape: Landscape, posterior: SurrogatePosterior, peak: Poin
                 yield from follow(profile.sites[-1], axis, int(np.sign(way[axis])), turns - 1)
 
     def climb() -> Task[None]:
-        descent = Descent(landscape, peak, radius=0.02)
+        descent = Descent(landscape, peak, jacobian, radius=0.02)
         yield from descent.run(lambda _: CONVERGED, most=3)
         yield from descent.differentiate()
         sites.append(top := descent.site)
