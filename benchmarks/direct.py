@@ -56,7 +56,9 @@ class Residuals:
             outputs = self.problem.simulator(self.domain.from_unit(np.ravel(unit)))
         except ArithmeticError:
             outputs = np.nan
-        residuals = (outputs - self.problem.observed) / (1 if self.problem.sigma is None else self.problem.sigma)
+        residuals = (outputs - self.problem.observed) / (
+            1 if self.problem.sigma is None else self.problem.sigma
+        )
         return np.nan_to_num(residuals, nan=1e6).clip(-1e6, 1e6)
 
     def named(self, unit):

@@ -88,7 +88,11 @@ def sample_one_mode(problem, size, final_size, seed=0):
         weights = np.exp(logs - logsumexp(logs))
         centre, covariance = weights @ unit, np.cov(unit.T, aweights=weights)
     chosen = domain.from_unit(unit[rng.choice(len(unit), 10 * count, p=weights)])
-    return dict(zip(problem.bounds, chosen.T, strict=True)), logsumexp(logs) - np.log(count), 1 / (weights @ weights)
+    return (
+        dict(zip(problem.bounds, chosen.T, strict=True)),
+        logsumexp(logs) - np.log(count),
+        1 / (weights @ weights),
+    )
 
 
 def main(names):

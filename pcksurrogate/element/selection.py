@@ -15,9 +15,7 @@ RANKED_COMPONENTS = 3
 ROUNDING = 1e-26
 
 
-def select_trend(
-    points: Array, scores: Array, degrees: tuple[int, int], q: float, max_terms: int
-) -> Array:
+def select_trend(points: Array, scores: Array, degrees: tuple[int, int], q: float, max_terms: int) -> Array:
     """Return the (p, d) exponents with the best BIC over all degrees, in the order LAR took them.
 
     `scores` is (n, k), with the leading principal component first. All components share the trend.

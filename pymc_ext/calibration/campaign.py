@@ -109,7 +109,9 @@ class Campaign:
             if not survey and doubt.error < ready and (doubt.open_ends or doubt.is_below(ready)):
                 doubt = refinement.survey()
             growth = SLOW_GROWTH if doubt.error < ready else GROWTH
-            wanted = 2 * self.domain.dimension * len(refinement.modes) + growth * (len(runner.runs) - searched)
+            wanted = 2 * self.domain.dimension * len(refinement.modes) + growth * (
+                len(runner.runs) - searched
+            )
             count = min(runner.filling(int(wanted)), spare)
             if count > 0 and not doubt.is_below(ready) and refinement.add_runs(count):
                 continue

@@ -154,7 +154,9 @@ def calibrate(
         executor=executor,
         timeout=timeout,
         store=store,
-        plan=digest([METHOD, repr(settings | {"workers": None if workers in (1, 2, 4) else workers}), *likelihood]),
+        plan=digest(
+            [METHOD, repr(settings | {"workers": None if workers in (1, 2, 4) else workers}), *likelihood]
+        ),
         previous=from_user(previous, domain),
     )
     campaign = Campaign(runner, builder, sampler, max(draws, -(-exact // CHAINS)), exact, rng)

@@ -67,7 +67,9 @@ class Mode:
         falls = (target.terms(peak.z, peak.outputs)[1] - target.terms(peak.z, outputs)[1]) / depth(dimension)
         owner, radius = owners(regions, unit)
         members = (
-            (owner == regions.index(self.region)) & (radius < TRAINING_RADIUS) & ((falls < 1) | confirmed[worked])
+            (owner == regions.index(self.region))
+            & (radius < TRAINING_RADIUS)
+            & ((falls < 1) | confirmed[worked])
         )
         if falls[members].min(initial=0) * depth(dimension) < -1:
             # The search stopped short, or the ridge leads to a better optimum.
@@ -81,7 +83,9 @@ class Mode:
         if len(near) and np.array_equal(near, self._trained_on):
             return
         self.region, self._trained_on = region, near
-        distances = np.sum(((outputs - peak.outputs) / self.scale) ** 2, axis=1) / (2 * depth(dimension))
+        distances = np.sum(((outputs - peak.outputs) / self.scale) ** 2, axis=1) / 2
+        # Correlated errors forgive a smooth difference, which each output's own σ cannot show.
+        distances = np.fmin(distances, self._landscape.separations(peak, outputs)) / depth(dimension)
         looseness = np.clip(distances - 1, 0, 1e30) ** 2
         self.fit = fit_patch(Samples(unit, outputs, self.scale, looseness), region)
         self.support = fit_boundary(table.unit, worked, region)

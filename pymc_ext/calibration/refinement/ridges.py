@@ -21,7 +21,9 @@ SEED_DEPTH = 7.0
 TURNS = 2
 
 
-def trace_ridges(landscape: Landscape, posterior: SurrogatePosterior, peak: Point, jacobian: Array) -> list[Site]:
+def trace_ridges(
+    landscape: Landscape, posterior: SurrogatePosterior, peak: Point, jacobian: Array
+) -> list[Site]:
     """The surrogate's optimum near `peak`, and then the high sites on its profile along each input.
 
     The rough `jacobian` keeps the first differences inside a thin region.

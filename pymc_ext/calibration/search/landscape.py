@@ -177,14 +177,17 @@ class Landscape:
         with np.errstate(invalid="ignore"):
             return np.nan_to_num((ahead - behind) / 0.02, posinf=0, neginf=0)
 
-    def separation(self, point: Point, outputs: Array) -> float:
-        """How far other outputs lie from the point's, in nats: half the summed squares, in units of σ."""
-        both = self.target.terms(point.z, np.array([point.outputs, outputs, 2 * point.outputs - outputs]))[1]
-        return float(abs(both[0] - (both[1] + both[2]) / 2))
+    def separations(self, point: Point, outputs: Array) -> Array:
+        """How far (n, m) outputs lie from the point's, in nats: half the summed squares, in units of σ."""
+        values = self.target.terms(point.z, np.vstack([point.outputs, outputs, 2 * point.outputs - outputs]))[
+            1
+        ]
+        return np.abs(values[0] - values[1:].reshape(2, -1).mean(axis=0))
 
     def surprise(self, site: Site, point: Point) -> float:
         """How far the point's outputs lie from what the site's Jacobian predicts, in nats."""
-        return self.separation(site.point, point.outputs - site.jacobian @ (point.unit - site.point.unit))
+        expected = site.jacobian @ (point.unit - site.point.unit)
+        return float(self.separations(site.point, point.outputs - expected)[0])
 
     def tangents(self, z: Array) -> tuple[Array, Array, Array]:
         """As columns: the change of z for each input, those that move no input, and moves that z cannot make."""

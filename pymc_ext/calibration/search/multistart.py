@@ -198,14 +198,18 @@ class Search:
         for point in sorted(good, key=lambda point: -point.value):
             if followed == FOLLOWED or len(self.optima.modes()) > self._scouted_modes:
                 break
-            if (yield from lies_apart(landscape, point, [rival.site.point for rival in self.optima.rivals()])):
+            if (
+                yield from lies_apart(landscape, point, [rival.site.point for rival in self.optima.rivals()])
+            ):
                 yield from self._descend(point, None, starts=1)
                 followed += 1
         self._following -= 1
 
     def _alike(self, point: Point, optimum: Optimum) -> bool:
         """Whether the data can hardly tell their outputs apart."""
-        return self.landscape.separation(optimum.site.point, point.outputs) < 2 * SHALLOW + len(point.unit)
+        return bool(
+            self.landscape.separations(optimum.site.point, point.outputs) < 2 * SHALLOW + len(point.unit)
+        )
 
     def _descend(self, start: Point, jacobian: Array | None, starts: int = 0) -> Task[Optimum]:
         """Descend, and return the optimum reached, which may be a known one. It is credited with these `starts`."""
@@ -214,7 +218,9 @@ class Search:
             self._highest = max(self._highest, point.value)
             return max(CONVERGED, STALLED * (self._highest - point.value))
 
-        descent = Descent(self.landscape, start, jacobian, arrived=lambda point: bool(self._basin(point)), width=self._width)
+        descent = Descent(
+            self.landscape, start, jacobian, arrived=lambda point: bool(self._basin(point)), width=self._width
+        )
         self._descents.append(descent)
         if jacobian is not None:
             yield from descent.steps(tolerance, fresh=False)
@@ -314,7 +320,12 @@ class Search:
         # They show along which inputs the landscape is rugged. After a poor fit, plateaus are crossed too.
         poor = self.optima.fits_poorly()
         axes = sorted(
-            {axis for rival in lesser for axis in self._differing(rival) if poor or self._is_rugged(rival, axis)}
+            {
+                axis
+                for rival in lesser
+                for axis in self._differing(rival)
+                if poor or self._is_rugged(rival, axis)
+            }
         )
         pairs = [
             (mode, self._profile(mode, axis, sign)) for mode in modes for axis in axes for sign in (1, -1)

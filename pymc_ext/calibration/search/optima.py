@@ -65,7 +65,10 @@ class Optima(list[Optimum]):
         size, total = np.count_nonzero(residuals), residuals @ residuals
         inferred = self._landscape.target.size > self._landscape.varies.sum()
         smooth = inferred and residuals[1:] @ residuals[:-1] > SMOOTH * total and total > size / 4
-        return bool(size and (smooth or chi2.sf(total, max(size - self._landscape.varies.sum(), size / 2)) < IMPLAUSIBLE))
+        return bool(
+            size
+            and (smooth or chi2.sf(total, max(size - self._landscape.varies.sum(), size / 2)) < IMPLAUSIBLE)
+        )
 
     def _residuals(self) -> Array:
         best = self.best

@@ -51,7 +51,9 @@ class Profile:
         self._free = free
 
     @classmethod
-    def to_bound(cls, landscape: Landscape, origin: Site, axis: int, sign: int, free: bool = False) -> Profile:
+    def to_bound(
+        cls, landscape: Landscape, origin: Site, axis: int, sign: int, free: bool = False
+    ) -> Profile:
         """The profile of one input, upwards or downwards."""
         unit = origin.point.unit
         length = (1 - unit[axis] if sign > 0 else unit[axis]) - MARGIN
