@@ -17,7 +17,7 @@ lint: $(VENV)/has-test
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/has-bench
-	for name in surrogate samplers calibration traps; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in surrogate samplers calibration cost traps; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'

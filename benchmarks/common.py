@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, running trials on all cores, and printing tables."""
 
+import resource
 import sys
 import time
 import warnings
@@ -20,6 +21,10 @@ def timed(function, *arguments, repeats=1):
         result = function(*arguments)
         times.append(time.perf_counter() - start)
     return result, min(times)
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def in_turns(functions, rounds, repeats=1):

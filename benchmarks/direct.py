@@ -66,7 +66,7 @@ class Residuals:
 
 
 def laplace(problem):
-    """SciPy's least squares from the centre of the bounds: the fit and its covariance in the unit cube, and the runs."""
+    """SciPy's least squares from the centre: the fit and its covariance in the unit cube, and the runs."""
     residuals, size = Residuals(problem), len(problem.bounds)
     fit = least_squares(residuals, np.full(size, 0.5), bounds=(0, 1), max_nfev=problem.runs // (size + 1))
     variance = 2 * fit.cost / (len(fit.fun) - size) if problem.sigma is None else 1

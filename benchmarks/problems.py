@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -298,6 +299,19 @@ PROBES = [
     *(name for name in SYNTHETIC if name != "aquifer"),
 ]
 REALISTIC = [*published.MODELS, "kirby2_rounded", "kirby2_no_sigma", "aquifer"]
+
+
+def available(names):
+    """Those of the problems whose measurements are here. It says which are left out."""
+    missing = {name: "PCK_DATA" for name in ("himmelblau", "lynx_hare") if not (DATA / name).is_dir()}
+    if not published.FOLDER.is_dir():
+        missing |= dict.fromkeys(set(REALISTIC) - set(SYNTHETIC), "PCK_PROBLEMS")
+    for name in filter(missing.get, names):
+        print(
+            f"{name} is left out: set {missing[name]} to its data, as docs/benchmarks.md says.",
+            file=sys.stderr,
+        )
+    return [name for name in names if name not in missing]
 
 
 @cache

@@ -3,12 +3,10 @@
 Run: python -m benchmarks.traps [counts] [steel]
 """
 
-import resource
-
 import numpy as np
 
 import pymc_ext as px
-from benchmarks.common import RESULTS, main, show, timed, trials
+from benchmarks.common import RESULTS, main, peak_gigabytes, show, timed, trials
 from benchmarks.problems import DATA
 from pymc_ext.app.tds.inference import misfits
 
@@ -98,7 +96,7 @@ def fit_steel(rates, count, correlated):
             f"{row.log_evidence:.1f}, {row.misfit:.1%}, {row.trusted}" for row in found.counts.itertuples()
         ),
         "seconds": seconds,
-        "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        "GB": peak_gigabytes(),
     }
 
 

@@ -126,8 +126,8 @@ def patched_surrogate(
     scale = output_scale(outputs)
     if elsewhere is None:
         rows = farthest_points(unit, unit[:0], BACKGROUND_ROWS)
-        fit = fit_element(Samples(unit[rows], outputs[rows], scale), surrogate._settings())
-        background, errors = fit.element, fit.errors
+        rough = fit_element(Samples(unit[rows], outputs[rows], scale), surrogate._settings())
+        background, errors = rough.element, rough.errors
     else:
         background = plain_element(domain.dimension, np.full(outputs.shape[1], elsewhere))
         rows, errors = np.arange(len(X)), outputs - elsewhere
@@ -136,7 +136,7 @@ def patched_surrogate(
     # A row that no element trained on is already left out of its own prediction.
     predictions = packed.evaluate(np.ascontiguousarray(X))[0][:, 0, 0]
     predictions[rows] = outputs[rows] - errors
-    element_errors = [np.mean((errors / scale) ** 2)]
+    element_errors = [float(np.mean((errors / scale) ** 2))]
     for fit in fits:
         predictions[fit.rows] = outputs[fit.rows] - fit.errors
         element_errors.append(np.mean((fit.errors / scale) ** 2) if len(fit.rows) else 0.0)

@@ -24,7 +24,7 @@ from pymc_ext.calibration import check as limits
 from pymc_ext.calibration.result import Result
 from pymc_ext.diagnostics.regions import region, scalar_draws
 
-MOST_PLOTTED, MOST_FAILURES_LISTED = 12, 20
+MOST_PLOTTED, MOST_FAILURES_LISTED, MOST_OPTIMA_LISTED = 12, 20, 10
 
 
 @dataclass
@@ -62,6 +62,7 @@ def write_report(
             figures={"pair": figures.pairs(plotted)},
         ),
         _check(result),
+        *([_search(result)] if result.check.optima else []),
         Part("Traces", "The colours should be well mixed.", figures={"trace": figures.traces(plotted)}),
         Part(
             "Sensitivities",
@@ -183,9 +184,29 @@ def _check(result: Result) -> Part:
     ]
     text = (
         "The posterior was sampled on a fast surrogate. The simulator was then run on fresh posterior draws, to "
-        "compare the two likelihoods. The check cannot reveal a mode that no run came near."
+        "compare the two likelihoods."
     )
     return Part("The surrogate check", text, table, {"check": figures.check(result)})
+
+
+def _search(result: Result) -> Part:
+    check = result.check
+    table = [["Log posterior below the best", "Starts that ended here", "In the posterior", "Parameters"]]
+    for optimum in check.optima[:MOST_OPTIMA_LISTED]:
+        place = ", ".join(
+            f"{name}\N{NO-BREAK SPACE}{value:.4g}" for name, value in optimum["parameters"].items()
+        )
+        included = "yes" if optimum["in_posterior"] else "no"
+        table.append([f"{optimum['below_best']:.1f}", str(optimum["starts"]), included, place])
+    text = (
+        f"The search followed {check.starts} different starts to the nearest good fit, or optimum. The more of them "
+        "agree, the less likely it is that a better one was missed, though no search can prove that. An optimum "
+        "without a start was reached from another one."
+    )
+    text += f" The best {MOST_OPTIMA_LISTED} of {len(check.optima)} are listed." * (
+        len(check.optima) > MOST_OPTIMA_LISTED
+    )
+    return Part("The search for optima", text, table)
 
 
 def _runs(result: Result) -> Part:

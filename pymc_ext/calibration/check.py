@@ -193,11 +193,13 @@ def judge(
         )
     if hidden_mass > MOST_HIDDEN_MASS:
         doubts.append(
-            f"About {hidden_mass:.0%} of the posterior, or of its spread, may lie where the surrogate is too unsure to tell."
+            f"About {hidden_mass:.0%} of the posterior, or of its spread, may lie where the surrogate is "
+            "too unsure to tell."
         )
     elif open_ends:
         doubts.append(
-            "A ridge of the posterior leads to where the surrogate is too unsure, or the ridge too thin, to tell what it holds."
+            "A ridge of the posterior leads to where the surrogate is too unsure, or the ridge too thin, "
+            "to tell what it holds."
         )
     doubts += [MORE_RUNS] * bool(doubts) + sampler_doubts(sampled)
     reason = " ".join(doubts) or (

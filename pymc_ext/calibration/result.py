@@ -20,7 +20,8 @@ from pymc_ext import compat
 from pymc_ext.calibration.check import Check
 from pymc_ext.diagnostics.regions import scalar_draws
 
-FORMAT_VERSION = 1
+# Version 2 of the summary added the search's figures to its check.
+SUMMARY_VERSION, POSTERIOR_VERSION = 2, 1
 FIGURES = ("log_evidence", "log_evidence_error", "information_gain")
 
 
@@ -76,7 +77,7 @@ class Result:
         write_netcdf(self.runs, folder / "runs.nc")
         self.surrogate.save(folder / "surrogate.nc")
         tree = compat.to_tree(self.idata)
-        tree.attrs.update(stamp("posterior", FORMAT_VERSION))
+        tree.attrs.update(stamp("posterior", POSTERIOR_VERSION))
         write_netcdf(tree, folder / "posterior.nc")
         draws = scalar_draws(self.idata)
         summary = {
@@ -86,7 +87,7 @@ class Result:
             **{name: getattr(self, name) for name in FIGURES},
             "settings": self.settings,
             "check": asdict(self.check),
-            **stamp("result", FORMAT_VERSION),
+            **stamp("result", SUMMARY_VERSION),
         }
         write_bytes(folder / "summary.json", json.dumps(_strict(summary), indent=1).encode())
 
@@ -124,9 +125,9 @@ def load_result(folder: PathLike) -> Result:
         summary = dict(json.loads((folder / "summary.json").read_bytes()))
     except (ValueError, TypeError) as error:
         raise InputError(f"{folder / 'summary.json'} is cut short or damaged ({error}).") from None
-    check_stamp(summary, folder / "summary.json", "result", FORMAT_VERSION)
+    check_stamp(summary, folder / "summary.json", "result", SUMMARY_VERSION)
     return Result(
-        compat.from_tree(read_netcdf(folder / "posterior.nc", "posterior", FORMAT_VERSION)),
+        compat.from_tree(read_netcdf(folder / "posterior.nc", "posterior", POSTERIOR_VERSION)),
         storage.load(folder / "surrogate.nc"),
         read_netcdf(folder / "runs.nc", "runs", records.FORMAT_VERSION).to_dataset(),
         Check(**{name: _restored(value) for name, value in summary["check"].items()}),

@@ -54,7 +54,7 @@ class Mode:
         self.particles: Particles | None = None
         self._umbrella: Umbrella | None = None
         self._learned: Mixture | None = None
-        self._trained_on = np.empty(0)
+        self._trained_on = np.empty(0, int)
         self.ridge: list[Site] = []
         self.fit: PatchFit
         self.support: PatchFit

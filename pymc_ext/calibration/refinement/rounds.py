@@ -181,7 +181,7 @@ class Refinement:
         losses = stakes.mean(axis=1) * (np.concatenate(errors) ** 2 + np.concatenate(unknown))
         self._needs = np.sqrt(losses.reshape(len(self._live), -1).sum(axis=1)) + 1e-12
         error = np.sqrt(stakes[:, 0] @ np.concatenate(errors) ** 2)
-        self._open_ends = np.vstack(ends + [self._find_open_ends(surprise)] if surveyed else ends)
+        self._open_ends = np.vstack([*ends, self._find_open_ends(surprise)] if surveyed else ends)
         return Doubt(float(error), float(np.max(np.concatenate(unknown) @ stakes)), len(self._open_ends))
 
     def _find_open_ends(self, surprise: float) -> Array:

@@ -49,15 +49,15 @@ class Mixture:
         count = int(np.clip(size // (6 * dimension + 10), 1, most))
         labels = np.zeros(size, int) if start is None else np.argmax(start.shares(points)[0], axis=0)
         shares = _divided(points, labels, count, spread, rng)
-        for step in range(EM_STEPS if len(shares) > 1 else 1):
-            if step:
-                shares = cls(masses, means, covariances).shares(points)[0]
+        for left in range(EM_STEPS if len(shares) > 1 else 1, 0, -1):
             shares = shares[shares.sum(axis=1) > 0.5]
             masses, means, scatters = _moments(points, shares)
             # Components with few points borrow their shape from the others.
             pooled = scatters.sum(axis=0) / size + floor
             borrowed = ((dimension + 2) / (1 + (masses / (2 * dimension + 2)) ** 6))[:, None, None]
             covariances = (scatters + borrowed * pooled) / (masses[:, None, None] + borrowed) + floor
+            if left > 1:
+                shares = cls(masses, means, covariances).shares(points)[0]
         return cls(
             np.append(masses + 0.01 * size, 0.04 * size),
             np.vstack([means, centre]),

@@ -61,6 +61,9 @@ class Site:
     model: Quadratic
     covariance: Array
 
+    def distance(self, other: Site) -> float:
+        return float(np.linalg.norm(self.point.unit - other.point.unit))
+
     @cached_property
     def log_mass(self) -> float:
         """Laplace's estimate of the posterior's mass around here, up to a constant."""

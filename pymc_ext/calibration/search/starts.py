@@ -60,7 +60,7 @@ class Candidates:
         found = [landscape.settle(point) for point in map(landscape.point, z, outputs)]
         self.points += [point for point in found if point.value > -np.inf]
         self._values += [point.value for point in found if point.value > -np.inf]
-        self.impossible += sum(point.value == -np.inf and np.isfinite(point.outputs).all() for point in found)
+        self.impossible += sum(point.value == -np.inf for point in found if np.isfinite(point.outputs).all())
 
     def take(self, is_dull: Callable[[Point], bool]) -> Task[Point | None]:
         """The best candidate at first; later, the remotest of the better third; None if all runs fail.
@@ -87,12 +87,11 @@ class Candidates:
 
     def vary(self, best: Point, kept: Array) -> Task[Point | None]:
         """A start that has the `kept` inputs of `best`, and others that are far from every earlier start."""
-        z = self._latin_design(VARIATIONS)
-        unit = np.where(kept, best.unit, self.landscape.target.unit(z))
+        unit = np.where(kept, best.unit, self.landscape.target.unit(self._latin_design(VARIATIONS)))
         # Not the best of several, which would most often lie in a known basin.
         row = np.argmax(cdist(unit[:, ~kept], np.array(self.visited)[:, ~kept]).min(axis=1))
         self.visited.append(unit[row])
-        start = yield from self.landscape.visit(unit[row], z[row])
+        start = yield from self.landscape.visit(unit[row], best.z)
         return start if start.value > -np.inf else None
 
     def _latin_design(self, count: int) -> Array:

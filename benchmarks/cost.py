@@ -1,0 +1,166 @@
+"""What `calibrate` costs in runs and in time, beside other methods and an earlier release.
+
+Run: python -m benchmarks.cost [least_squares] [vbmc] [against_runs] [own_time] [outputs] [workers]
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import pcksurrogate as pck
+import pymc_ext as px
+from benchmarks import direct, published
+from benchmarks.common import RESULTS, in_turns, main, peak_gigabytes, show, timed, trials
+from benchmarks.problems import REALISTIC, ROOT, available, problem
+from pymc_ext.diagnostics.regions import scalar_draws
+
+RELEASED = "6a0e21c"
+
+
+def peer_attempt(method, name, seed):
+    known = problem(name)
+    (draws, runs, converged), seconds = timed(method, known, seed)
+    mean_error, sd_error = map(float, known.errors(draws))
+    row = {"problem": name, "runs": runs, "mean_error": mean_error, "sd_error": sd_error, "seconds": seconds}
+    return row | ({} if converged is None else {"converged": converged})
+
+
+def least_squares():
+    jobs = [(direct.laplace_draws, name, 0) for name in available(REALISTIC)]
+    show("Least squares from the centre, with Laplace's approximation", trials(peer_attempt, jobs))
+
+
+def vbmc():
+    jobs = [(direct.vbmc_draws, name, 0) for name in available(published.MODELS)]
+    show("PyVBMC, one seed", trials(peer_attempt, jobs))
+
+
+def error_after(method, runs, seed):
+    known = problem("EI")
+    if method == "calibrate":
+        result = known.calibrate(seed, runs)
+        draws, used = scalar_draws(result.idata), result.runs.sizes["run"]
+    elif method == "space-filling design":
+        options = {"adaptive": False, "kernel": "matern52", "element_size": 160}  # The best for these curves.
+        surrogate = pck.train(known.simulator, known.bounds, runs, random_state=seed, **options)
+        model = px.calibration_model(surrogate, known.observed, known.sigma)
+        table = px.compare_samplers(model, ["smc"], draws=1000, chains=1, random_seed=seed)
+        draws, used = scalar_draws(table.attrs["idata"]["smc"]), runs
+    else:
+        draws, used = direct.sample(known, method, runs, seed)
+    return {"method": method, "budget": runs, "runs": used, "error": float(max(known.errors(draws)))}
+
+
+def against_runs():
+    budgets = {
+        "calibrate": (125, 250, 500),
+        "space-filling design": (250, 1000, 3000),
+        "DEMetropolisZ": (500, 2000, 8000),
+        "SMC": (500, 2000, 8000),
+    }
+    table = trials(
+        error_after,
+        [(method, runs, seed) for method in budgets for runs in budgets[method] for seed in range(3)],
+    )
+    medians = table.groupby(["method", "budget"], sort=False).median().reset_index()
+    show("EI: the worst error of a mean (in sds) or of an sd (relative); median of 3 seeds", medians)
+    figure = Figure((6.5, 4), layout="constrained")
+    ax = figure.subplots()
+    for method, rows in medians.groupby("method", sort=False):
+        (line,) = ax.loglog(rows["runs"], rows["error"], "o-", label=method)
+        ax.plot(
+            *table.loc[table["method"] == method, ["runs", "error"]].T.values,
+            ".",
+            color=line.get_color(),
+            alpha=0.4,
+        )
+    ax.axhline(0.15, color="0.4", linestyle="--", linewidth=0.8, label="exact, within 0.15")
+    ax.set(xlabel="simulator runs", ylabel="worst error of a mean or sd, in sds", title="Experiment EI")
+    ax.set_xticks([125, 250, 500, 1000, 2000, 4000, 8000])
+    ax.set_yticks([0.1, 0.3, 1, 3])
+    ax.minorticks_off()
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:,g}")
+    ax.legend(frameon=False, fontsize="small")
+    figure.savefig(RESULTS / "error_against_runs.png", dpi=110)
+
+
+def time_one(name):
+    """Print the time that is not the simulator's. A first, short call fills the caches of compiled code."""
+    known = problem(name)
+    known.calibrate(0, 60)
+    result, seconds = timed(known.calibrate, 0, 1000)
+    row = {"seconds": seconds - float(result.runs["seconds"].sum()), "GB": peak_gigabytes()}
+    print(json.dumps(row | {"runs": result.runs.sizes["run"], "trusted": result.check.trusted}))
+
+
+def time_in(folder, release, name):
+    data = {"PCK_PROBLEMS": str(published.FOLDER.resolve()), "PYTHONPATH": str(folder)}
+    command = [
+        sys.executable,
+        "-W",
+        "ignore",
+        "-c",
+        f"from benchmarks.cost import time_one; time_one({name!r})",
+    ]
+    printed = subprocess.check_output(command, cwd=folder, env=os.environ | data)
+    return {"problem": name, "release": release} | json.loads(printed)
+
+
+def own_time():
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        shutil.copytree(ROOT / "benchmarks", f"{folder}/benchmarks", dirs_exist_ok=True)
+        releases = [(folder, RELEASED), (ROOT, "this")]
+        table = trials(
+            time_in, [(*release, name) for name in available(published.MODELS) for release in releases]
+        )
+    show("Time apart from the simulator's, with a budget of 1,000", table)
+    show("In all", table.groupby("release").agg({"seconds": "sum", "GB": "max"}).reset_index())
+
+
+def outputs():
+    def calibrate(size):
+        t, bounds = np.linspace(0, 4, size), {"a": (0, 5), "k": (0.01, 10, "log")}
+        observed = 2 * np.exp(-0.7 * t) + np.random.default_rng(0).normal(0, 0.05, size)
+        return px.calibrate(lambda x: x[0] * np.exp(-x[1] * t), bounds, observed, 0.05, random_seed=0)
+
+    found = in_turns({size: partial(calibrate, size) for size in (20, 200, 2000)}, 3)
+    rows = [{"outputs": size, "trusted": r.check.trusted, "seconds": s} for size, (r, s) in found.items()]
+    show("The README's example with more outputs", rows)
+
+
+def workers():
+    def slow(x):
+        time.sleep(1)
+        return known.simulator(x)
+
+    if not available(["bruno"]):
+        return
+    known, rows = problem("bruno"), []
+    known.calibrate(0)  # Loads the compiled code.
+    for count in (16, 1):
+        result, seconds = timed(partial(replace(known, simulator=slow).calibrate, 0, workers=count))
+        rows.append(
+            {
+                "workers": count,
+                "runs": result.runs.sizes["run"],
+                "trusted": result.check.trusted,
+                "seconds": seconds,
+            }
+        )
+    show("Bruno's model, sleeping for a second in each run", rows)
+
+
+if __name__ == "__main__":
+    main(least_squares, vbmc, against_runs, own_time, outputs, workers)
