@@ -11,7 +11,8 @@ from scipy import stats
 
 import pcksurrogate as pck
 import pymc_ext as px
-from benchmarks.problems import T, problem
+from benchmarks.problems import T, available, problem
+from pcksurrogate.simulators.runner import Runner
 from pymc_ext.diagnostics.regions import scalar_draws
 from tests.conftest import measurements
 
@@ -96,10 +97,36 @@ def test_the_same_seed_gives_the_same_result_whatever_the_workers(result):
     assert np.array_equal(state, np.random.get_state()[1])  # noqa: NPY002
 
 
-def test_batches_grow_to_fill_the_workers():
+def test_batches_keep_many_workers_busy(monkeypatch):
+    batches, run = [], Runner.run
+    monkeypatch.setattr(Runner, "run", lambda runner, x: batches.append(-(-len(x) // 16)) or run(runner, x))
     with ThreadPoolExecutor(16) as executor:
-        result = calibrate(executor=executor)
-    assert result.check.trusted and result.runs.sizes["run"] % 16 == 0
+        result = problem("eight").calibrate(0, executor=executor)
+    assert_exact("eight", result)
+    assert result.runs.sizes["run"] > 6 * sum(batches)
+
+
+def test_the_result_tells_where_the_starts_ended(result):
+    (best,) = result.check.optima
+    assert best["starts"] == result.check.starts >= 4 and best["in_posterior"] and best["below_best"] == 0
+    np.testing.assert_allclose(list(best["parameters"].values()), GRID[np.argmax(LOG_LIKELIHOOD)], atol=0.03)
+
+
+@pytest.mark.parametrize("killed_at", [13, 30])
+def test_an_interrupted_search_resumes_and_repeats_no_run(result, tmp_path, killed_at):
+    calls = []
+
+    def simulator(x):
+        calls.append(x)
+        if len(calls) == killed_at:
+            raise KeyboardInterrupt
+        return decay(x)
+
+    with pytest.raises(KeyboardInterrupt):
+        calibrate(simulator, store=tmp_path / "runs.sqlite")
+    resumed = calibrate(simulator, store=tmp_path / "runs.sqlite")
+    assert len(calls) == result.runs.sizes["run"] + 1
+    assert np.array_equal(resumed.idata.posterior["a"], result.idata.posterior["a"])
 
 
 def test_a_result_saves_and_loads(result, tmp_path):
@@ -231,6 +258,17 @@ def test_distant_modes_get_their_shares():
     assert_exact("modes", result)
     assert result.check.sampler == "smc"
     assert float((result.idata.posterior["a"] > 0).mean()) == pytest.approx(2 / 3, abs=0.05)
+
+
+def test_a_thin_arc_is_followed_to_both_ends():
+    assert_exact("ridge", problem("ridge").calibrate(0))
+
+
+@pytest.mark.parametrize("name", ["kirby2_rounded", "enso", "bruno"])
+def test_published_problems(name):
+    if not available([name]):
+        pytest.skip("the published data are not part of this repository; set PCK_PROBLEMS to their folder")
+    assert_exact(name, problem(name).calibrate(0))
 
 
 def test_himmelblaus_kinetics():

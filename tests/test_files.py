@@ -70,9 +70,11 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
-def test_version_1_of_a_result_and_its_surrogate_opens_whole():
-    result, summary = px.load_result(STORED / "v1"), json.loads((STORED / "v1" / "summary.json").read_text())
-    expected = json.loads((STORED / "v1" / "predictions.json").read_text())
+@pytest.mark.parametrize("folder", [STORED / "v1", STORED / "v2"], ids=lambda folder: folder.name)
+def test_each_version_of_a_result_and_its_surrogate_opens_whole(folder):
+    result, summary = px.load_result(folder), json.loads((folder / "summary.json").read_text())
+    expected = json.loads((folder / "predictions.json").read_text())
+    assert list(result.check.optima) == summary["check"].get("optima", [])
     mean, std = result.surrogate.predict(expected["X"], return_std=True)
     np.testing.assert_allclose(mean, expected["mean"], rtol=1e-8)
     np.testing.assert_allclose(std, expected["std"], rtol=1e-3)
@@ -87,6 +89,18 @@ def test_version_1_of_a_run_store_opens_whole(tmp_path):
     store.close()
     assert np.array_equal([run.x for run in runs], expected["x"])
     assert np.array_equal([run.output for run in runs if not run.failed], expected["y"][~expected["failed"]])
+
+
+def test_the_runs_of_a_version_1_store_are_used_and_a_larger_budget_adds_to_them(tmp_path, pck_main):
+    folder = shutil.copytree(STORED / "v1", tmp_path / "study")
+    (folder / "study.toml").write_text(
+        (folder / "study.toml").read_text().replace("70", "200").replace("50", "500")
+    )
+    assert pck_main("calibrate", folder / "study.toml", "--out", folder)[0] == 0
+    old, new = px.load_result(STORED / "v1"), px.load_result(folder)
+    worked = old.runs["x"].to_numpy()[~old.runs["failed"]]
+    assert set(map(tuple, worked)) <= set(map(tuple, new.surrogate.X_train_))
+    assert new.summary().loc["rate", "mean"] == pytest.approx(old.summary().loc["rate", "mean"], abs=0.01)
 
 
 def test_version_1_of_a_study_and_an_experiment_opens_whole():

@@ -14,7 +14,7 @@ ITERATIONS = 40
 
 
 def depth(dimension: int) -> float:
-    """The nats below its peak beyond which a Gaussian has less than a millionth of its mass."""
+    """The nats below its peak beyond which a Gaussian has next to none of its mass."""
     return dimension / 2 + 3 * np.sqrt(dimension / 2) + 9
 
 

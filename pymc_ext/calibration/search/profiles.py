@@ -90,7 +90,10 @@ class Profile:
         straight = landscape.surprise(last, descent.point) < 3 * slack
         if not straight and descent.point.value < self.sites[0].point.value - 2 * ROUGHLY:
             yield from descent.run(lambda _: slack, most=MOST_JACOBIANS, confirm=False)
-        if self._free and descent.point.value < expected - LOST - fall and stride > self._first_stride / 8:
+        # Where a ridge turns, a short stride in one input is a long one in another.
+        leapt = np.abs(descent.point.unit - last.point.unit).max() > 1.4 * LONGEST_STRIDE
+        lost = descent.point.value < expected - LOST - fall
+        if self._free and (leapt or lost) and stride > self._first_stride / 8:
             self._stride = stride / 2
             return
         if self._free and descent.point.value > self.sites[0].point.value - PROFILE_DEPTH:
