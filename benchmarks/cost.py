@@ -13,6 +13,7 @@ import time
 from dataclasses import replace
 from functools import partial
 
+import joblib
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -140,26 +141,28 @@ def outputs():
     show("The README's example with more outputs", rows)
 
 
-def workers():
+def sleeping(seed, count):
     def slow(x):
         time.sleep(1)
         return known.simulator(x)
 
-    if not available(["bruno"]):
-        return
-    known, rows = problem("bruno"), []
-    known.calibrate(0)  # Loads the compiled code.
-    for count in (16, 1):
-        result, seconds = timed(partial(replace(known, simulator=slow).calibrate, 0, workers=count))
-        rows.append(
-            {
-                "workers": count,
-                "runs": result.runs.sizes["run"],
-                "trusted": result.check.trusted,
-                "seconds": seconds,
-            }
-        )
-    show("Bruno's model, sleeping for a second in each run", rows)
+    known = problem("bruno")
+    known.calibrate(seed, 60)  # Loads the compiled code.
+    result, seconds = timed(partial(replace(known, simulator=slow).calibrate, seed, workers=count))
+    return {
+        "workers": count,
+        "runs": result.runs.sizes["run"],
+        "trusted": result.check.trusted,
+        "seconds": seconds,
+    }
+
+
+def workers():
+    if available(["bruno"]):
+        rows = [sleeping(seed, 16) for seed in range(3)]
+        # These hardly use a core, so they can run side by side.
+        rows += joblib.Parallel(3)(joblib.delayed(sleeping)(seed, 1) for seed in range(3))
+        show("Bruno's model, sleeping for a second in each run, with three seeds", rows)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from pymc_ext.calibration.search.optima import SHALLOW, Optima, Optimum, unseen_
 from pymc_ext.calibration.search.profiles import PROFILE_DEPTH
 from pymc_ext.calibration.search.rivals import Rivals
 from pymc_ext.calibration.search.schedule import Task, run_tasks
-from pymc_ext.calibration.search.scouting import lies_apart, promising_places
+from pymc_ext.calibration.search.scouting import ON_THE_WAY, on_other_hills, promising_places
 from pymc_ext.calibration.search.starts import Candidates, best_run
 from pymc_ext.calibration.search.twins import bridge
 
@@ -180,14 +180,16 @@ class Search:
         outputs = (yield landscape.target.unit(z)) if len(z) else z
         points = [landscape.settle(point) for point in map(landscape.point, z, outputs)]
         good = [point for point in points if point.value > self._candidates.good_value]
-        followed = 0
-        for point in sorted(good, key=lambda point: -point.value):
-            if followed == FOLLOWED or len(self.optima.modes()) > self._scouted_modes:
-                break
-            known = [rival.site.point for rival in self.optima.rivals()]
-            if (yield from lies_apart(landscape, point, known)):
-                yield from self._descend(point, None, starts=1)
+        good.sort(key=lambda point: -point.value)
+        apart: list[Point] = []
+        followed, at_once = 0, max(self._width // len(ON_THE_WAY), 1)
+        while (good or apart) and followed < FOLLOWED and len(self.optima.modes()) <= self._scouted_modes:
+            if apart:
+                yield from self._descend(apart.pop(0), None, starts=1)
                 followed += 1
+            else:
+                known = [rival.site.point for rival in self.optima.rivals()]
+                apart, good = (yield from on_other_hills(landscape, good[:at_once], known)), good[at_once:]
 
     def _descend(self, start: Point, jacobian: Array | None, starts: int = 0) -> Task[Optimum]:
         """Descend, and return the optimum reached, which may be a known one. It is credited with these `starts`."""

@@ -51,10 +51,15 @@ def promising_places(landscape: Landscape, best: Point, unit: Array, outputs: Ar
     return landscape.prior[chosen]
 
 
-def lies_apart(landscape: Landscape, point: Point, optima: list[Point]) -> Task[bool]:
-    """Whether the straight way to the nearest optimum dips, as it does from another hill (Ursem, 1999)."""
-    way = min((optimum.unit - point.unit for optimum in optima), key=np.linalg.norm)
-    z = np.array([landscape.locate(point.unit + share * way, point.z) for share in ON_THE_WAY])
-    outputs = yield landscape.target.unit(z)
-    values = [point.value, *(landscape.settle(found).value for found in map(landscape.point, z, outputs))]
-    return sorted(values) != values
+def on_other_hills(landscape: Landscape, points: list[Point], optima: list[Point]) -> Task[list[Point]]:
+    """The points whose straight way to the nearest optimum dips, as it does from another hill (Ursem, 1999)."""
+    z = []
+    for point in points:
+        way = min((optimum.unit - point.unit for optimum in optima), key=np.linalg.norm)
+        z += [landscape.locate(point.unit + share * way, point.z) for share in ON_THE_WAY]
+    outputs = yield landscape.target.unit(np.array(z))
+    values = np.reshape(
+        [landscape.settle(found).value for found in map(landscape.point, z, outputs)], (len(points), -1)
+    )
+    paths = [[point.value, *row] for point, row in zip(points, values, strict=True)]
+    return [point for point, path in zip(points, paths, strict=True) if sorted(path) != path]
