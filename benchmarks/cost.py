@@ -29,8 +29,10 @@ RELEASED = "6a0e21c"
 
 def peer_attempt(method, name, seed):
     known = problem(name)
-    (draws, runs, converged), seconds = timed(method, known, seed)
-    mean_error, sd_error = map(float, known.errors(draws))
+    start = time.process_time()
+    draws, runs, converged = method(known, seed)
+    seconds = time.process_time() - start
+    mean_error, sd_error = map(float, known.errors(draws)) if draws else (np.nan, np.nan)
     row = {"problem": name, "runs": runs, "mean_error": mean_error, "sd_error": sd_error, "seconds": seconds}
     return row | ({} if converged is None else {"converged": converged})
 
@@ -41,7 +43,8 @@ def least_squares():
 
 
 def vbmc():
-    jobs = [(direct.vbmc_draws, name, 0) for name in available(published.MODELS)]
+    # The smallest problems, since its own time grows quickly with the runs that larger ones need.
+    jobs = [(direct.vbmc_draws, name, 0) for name in available(["kirby2", "boehm"])]
     show("PyVBMC, one seed", trials(peer_attempt, jobs))
 
 
@@ -144,9 +147,10 @@ def outputs():
 def sleeping(seed, count):
     def slow(x):
         time.sleep(1)
-        return known.simulator(x)
+        return simulator(x)
 
     known = problem("bruno")
+    simulator = known.simulator  # The workers need load nothing else.
     known.calibrate(seed, 60)  # Loads the compiled code.
     result, seconds = timed(partial(replace(known, simulator=slow).calibrate, seed, workers=count))
     return {

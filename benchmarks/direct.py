@@ -82,12 +82,16 @@ def laplace_draws(problem, seed):
 
 
 def vbmc_draws(problem, seed):
-    """PyVBMC's draws with its defaults, from the centre; the runs; and whether it says that it converged."""
+    """PyVBMC's draws from the centre, or None if it breaks down; the runs; and whether it says that it converged."""
     from pyvbmc import VBMC
 
     np.random.seed(seed)  # noqa: NPY002  It takes no generator.
     residuals, ones = Residuals(problem), np.ones((1, len(problem.bounds)))
     limits = (share * ones for share in (0.5, 0, 1, 0.16, 0.84))
     options = {"display": "off", "max_fun_evals": min(problem.runs, 50 * (2 + ones.size))}
-    posterior, report = VBMC(lambda unit: -0.5 * np.sum(residuals(unit) ** 2), *limits, options).optimize()
+    fit = VBMC(lambda unit: -0.5 * np.sum(residuals(unit) ** 2), *limits, options)
+    try:
+        posterior, report = fit.optimize()
+    except np.linalg.LinAlgError:
+        return None, residuals.runs, False
     return residuals.named(posterior.sample(20_000)[0]), residuals.runs, bool(report["success_flag"])
