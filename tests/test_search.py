@@ -57,6 +57,7 @@ def descend(landscape, simulator):
     start = np.array([0.2, 0.15, 0.8])
     descent = Descent(landscape, landscape.point(landscape.locate(start), simulator(start)))
     carry_out(descent.run(lambda _: 0.05), simulator)
+    carry_out(descent.differentiate(), simulator)
     return descent
 
 
