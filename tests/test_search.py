@@ -67,14 +67,22 @@ def search(simulator, observed, runs, seed=0):
     return Search(candidates, partial(ledger.run_units, kept=0), 4).run(ledger.table)
 
 
+def scipys_fit():
+    return least_squares(lambda x: (growth(x) - OBSERVED) / SIGMA, [0.6, 0.5, 0.4])
+
+
 @pytest.mark.parametrize("digits", [15, 3], ids=["exact outputs", "printed outputs"])
 @pytest.mark.parametrize("sigma", [SIGMA, None])
-def test_a_descent_finds_scipys_fit_and_its_covariance(digits, sigma):
-    fit = least_squares(lambda x: (growth(x) - OBSERVED) / SIGMA, [0.6, 0.5, 0.4])
+def test_a_descent_finds_scipys_fit(digits, sigma):
+    fit, point = scipys_fit(), descend(landscape_of(OBSERVED, sigma), lambda x: growth(x).round(digits)).point
+    assert 0.5 * np.sum((fit.jac @ (point.unit - fit.x)) ** 2) < CONVERGED
+
+
+@pytest.mark.parametrize("sigma", [SIGMA, None])
+def test_a_descent_gives_scipys_covariance(sigma):
+    fit, site = scipys_fit(), descend(landscape_of(OBSERVED, sigma), growth).site
     sds = np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac))) * (1 if sigma else np.std(fit.fun))
-    site = descend(landscape_of(OBSERVED, sigma), lambda x: growth(x).round(digits)).site
-    assert 0.5 * np.sum((fit.jac @ (site.point.unit - fit.x)) ** 2) < CONVERGED
-    np.testing.assert_allclose(np.sqrt(np.diag(np.linalg.inv(site.model.curvature))), sds, rtol=0.15)
+    np.testing.assert_allclose(np.sqrt(np.diag(np.linalg.inv(site.model.curvature))), sds, rtol=0.02)
 
 
 def test_a_descent_follows_the_users_likelihood_past_an_outlier():
