@@ -65,12 +65,12 @@ def choose(count, seed):
 
 
 def counts():
-    table = trials(choose, [(count, seed) for seed in range(10) for count in (1, 2, 3)])
+    table = trials(choose, [(count, seed) for seed in range(5) for count in (1, 2, 3)])
     columns = {name: (name, "sum") for name in ("right", "trusted", "all_trusted")}
     summary = table.groupby("traps").agg(
         **columns, largest_gain_of_one_more=("gain", "max"), seconds=("seconds", "median")
     )
-    show("The count chosen from 1 to one too many, in 10 seeds", summary.reset_index())
+    show("The count chosen from 1 to one too many, in 5 seeds", summary.reset_index())
 
 
 def fit_steel(rates, count, correlated):
