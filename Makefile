@@ -15,6 +15,7 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmarks: $(VENV)/has-bench
 	for name in surrogate samplers calibration cost traps; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 import pcksurrogate as pck
 import pymc_ext as px
 from benchmarks import direct, published
-from benchmarks.common import RESULTS, in_turns, main, peak_gigabytes, show, timed, trials
+from benchmarks.common import RESULTS, in_turns, main, show, timed, trials
 from benchmarks.problems import REALISTIC, ROOT, available, problem
 from pymc_ext.diagnostics.regions import scalar_draws
 
@@ -98,24 +98,9 @@ def against_runs():
     figure.savefig(RESULTS / "error_against_runs.png", dpi=110)
 
 
-def time_one(name):
-    """Print the time that is not the simulator's. A first, short call fills the caches of compiled code."""
-    known = problem(name)
-    known.calibrate(0, 60)
-    result, seconds = timed(known.calibrate, 0, 1000)
-    row = {"seconds": seconds - float(result.runs["seconds"].sum()), "GB": peak_gigabytes()}
-    print(json.dumps(row | {"runs": result.runs.sizes["run"], "trusted": result.check.trusted}))
-
-
 def time_in(folder, release, name):
     data = {"PCK_PROBLEMS": str(published.FOLDER.resolve()), "PYTHONPATH": str(folder)}
-    command = [
-        sys.executable,
-        "-W",
-        "ignore",
-        "-c",
-        f"from benchmarks.cost import time_one; time_one({name!r})",
-    ]
+    command = [sys.executable, "-W", "ignore", "-m", "benchmarks.own_time", name]
     printed = subprocess.check_output(command, cwd=folder, env=os.environ | data)
     return {"problem": name, "release": release} | json.loads(printed)
 

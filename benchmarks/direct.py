@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.op import Op
 from scipy.optimize import least_squares
 
-from pcksurrogate.domain import Domain
+from pcksurrogate.space.domain import Domain
 
 
 class Simulate(Op):

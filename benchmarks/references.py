@@ -15,8 +15,8 @@ from sklearn.mixture import GaussianMixture
 
 from benchmarks.direct import laplace
 from benchmarks.problems import REFERENCE, SYNTHETIC
-from pcksurrogate.domain import Domain
-from pymc_ext.observations import Observations
+from pcksurrogate.space.domain import Domain
+from pymc_ext.model.observations import Observations
 
 
 def log_likelihood(problem, x):

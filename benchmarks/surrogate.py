@@ -18,7 +18,8 @@ from benchmarks.functions import FUNCTIONS, g_function_indices, ishigami_indices
 from benchmarks.peers import PEERS
 from benchmarks.problems import TDS_BOUNDS, two_traps
 from pcksurrogate import metrics
-from pcksurrogate.models import dropwave, tds
+from pcksurrogate.models import tds
+from pcksurrogate.models.analytic import dropwave
 
 SQUARE = np.array([(-10.0, 10.0)] * 2)
 DESORPTION = np.array([(1.05, 6.0), *TDS_BOUNDS.values()])
@@ -200,13 +201,13 @@ def against_peers(single):
             fits[library, "3×3, overlap 0"] = partial(on_elements, fit, X, y, start)
     ours()  # Loads the kernels, and starts the workers.
     fitted = in_turns(fits, 1 if single else 3)
-    batches = {key: partial(predict, HELD_OUT) for key, ((predict, _), _) in fitted.items()}
-    points = {
+    wholes = {key: partial(predict, HELD_OUT) for key, ((predict, _), _) in fitted.items()}
+    singles = {
         key: lambda predict=predict: [predict(point) for _ in range(200)]
         for key, ((_, predict), _) in fitted.items()
     }
     rounds, repeats = (1, 3) if single else (8, 15)
-    batches, points = in_turns(batches, rounds, repeats), in_turns(points, rounds, repeats)
+    batches, points = in_turns(wholes, rounds, repeats), in_turns(singles, rounds, repeats)
     rows = [
         {
             "library": key[0],

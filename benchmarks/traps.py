@@ -8,7 +8,7 @@ import numpy as np
 import pymc_ext as px
 from benchmarks.common import RESULTS, main, peak_gigabytes, show, timed, trials
 from benchmarks.problems import DATA
-from pymc_ext.app.tds.inference import misfits
+from pymc_ext.tds.findings import misfits
 
 MATERIAL = {
     "diffusivity": "7.23e-8 m^2/s",

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from pcksurrogate._lazy import lazy_names
+from pcksurrogate._support import VERSION, lazy_names
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "Command",
@@ -21,30 +21,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from pcksurrogate import metrics, plots
-    from pcksurrogate.design import mipt
+    from pcksurrogate import metrics, models, plots
     from pcksurrogate.errors import SimulatorError, SurrogateWarning
-    from pcksurrogate.estimator import MultiElementPCK
-    from pcksurrogate.expansion import SparsePCE
-    from pcksurrogate.simulators.command import Command
-    from pcksurrogate.simulators.server import UMBridge
-    from pcksurrogate.storage import load
+    from pcksurrogate.simulators import Command, UMBridge
+    from pcksurrogate.space import mipt
+    from pcksurrogate.surrogate import MultiElementPCK, SparsePCE, load
     from pcksurrogate.training import train
-
-__getattr__, __dir__ = lazy_names(
-    __name__,
-    {
-        "Command": "simulators.command",
-        "MultiElementPCK": "estimator",
-        "SimulatorError": "errors",
-        "SparsePCE": "expansion",
-        "SurrogateWarning": "errors",
-        "UMBridge": "simulators.server",
-        "load": "storage",
-        "metrics": "metrics",
-        "mipt": "design",
-        "models": "models",
-        "plots": "plots",
-        "train": "training",
-    },
-)
+else:
+    __getattr__, __dir__ = lazy_names(__name__)

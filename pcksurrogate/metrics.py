@@ -7,8 +7,8 @@ entries count as one sample, as if position along the curve were one more input.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcksurrogate.domain import Array
 from pcksurrogate.errors import InputError
+from pcksurrogate.space import Array
 
 __all__ = ["normalized_max_error", "normalized_mean_error", "relative_mse", "squared_correlation"]
 

@@ -9,8 +9,8 @@ from matplotlib.patches import Rectangle
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from pcksurrogate.base import Surrogate
 from pcksurrogate.errors import InputError, some
+from pcksurrogate.surrogate import Surrogate, packed_form
 
 __all__ = ["partition", "predictions", "sobol"]
 
@@ -76,7 +76,7 @@ def partition(
     ax : matplotlib.axes.Axes, optional
     """
     check_is_fitted(surrogate)
-    packed = surrogate._packed
+    packed = packed_form(surrogate)
     domain, names = packed.domain, packed.domain.free_names
     if inputs is None:
         cuts = np.bincount([box.axis for box in packed.tree.walk() if box.children], minlength=len(names))

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 
 NEW_PYMC = int(pm.__version__.split(".")[0]) >= 6
 NEW_ARVIZ = int(az.__version__.split(".")[0]) >= 1

@@ -13,7 +13,7 @@ matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
-PCK = [sys.executable, "-m", "pymc_ext.app"]
+PCK = [sys.executable, "-m", "pymc_ext.cli"]
 
 
 def measurements(name):
@@ -32,14 +32,14 @@ def run_pck(*arguments, cwd=None, **options):
 @pytest.fixture
 def pck_main(monkeypatch, capsys):
     """Run the command in this process, which is quicker, and return its status and all that it printed."""
-    from pymc_ext.app import cli
+    from pymc_ext.cli import commands
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["pck", *map(str, arguments)])
-        monkeypatch.setattr(cli.signal, "signal", lambda *_: None)
+        monkeypatch.setattr(commands.signal, "signal", lambda *_: None)
         with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
             warnings.simplefilter("default")
-            cli.main()
+            commands.main()
         return stop.value.code or 0, "".join(capsys.readouterr())
 
     return run

@@ -29,8 +29,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
-
-
-def test_the_surrogate_package_never_imports_pymc():
-    for path in (ROOT / "pcksurrogate").rglob("*.py"):
-        assert not re.search(r"(import|from) (pymc|pytensor|arviz)", path.read_text(encoding="utf-8")), path

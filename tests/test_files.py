@@ -13,8 +13,8 @@ import xarray as xr
 import pcksurrogate as pck
 import pymc_ext as px
 from pcksurrogate.simulators.store import RunStore
-from pymc_ext.app.study import read_study
-from pymc_ext.app.tds.experiment import read_experiment
+from pymc_ext.study.reading import read_study
+from pymc_ext.tds.experiment import read_experiment
 
 # Written once by the release that introduced each version. Never write them again.
 STORED = Path(__file__).parent / "stored"

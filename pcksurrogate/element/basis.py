@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 
 MAX_TERMS = 3000
 

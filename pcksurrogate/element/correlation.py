@@ -13,7 +13,7 @@ from numba import njit, types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 
 KERNELS = ("gaussian", "matern52")
 GAUSSIAN = 0

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack, qr, solve_triangular
 
-from pcksurrogate.domain import Array
 from pcksurrogate.element.correlation import correlation_matrix, length_scale_gradient, weighted_slopes
+from pcksurrogate.space import Array
 
 # Always on the diagonal. Smaller values interpolate more closely, but the weights then grow
 # until rounding shows in the gradient of a prediction.

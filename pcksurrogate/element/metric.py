@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from pcksurrogate.domain import Array
 from pcksurrogate.element.kriging import Problem, Solution
+from pcksurrogate.space import Array
 
 # The prior sd of each shear. Without it, d²/2 of them would overfit a few runs.
 SHEAR_SD = 0.3

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import qr, svd
 
-from pcksurrogate.domain import Array
 from pcksurrogate.element.basis import legendre_matrix
 from pcksurrogate.element.correlation import KERNELS
 from pcksurrogate.element.kriging import JITTER, Problem, Solution, whiten
 from pcksurrogate.element.search import search, with_noise_if_present
 from pcksurrogate.element.selection import select_trend
-from pcksurrogate.partition import Box
+from pcksurrogate.space import Array
 
 MAX_TREND_TERMS = 200
 MAX_RIVAL_POINTS = 1000
@@ -52,9 +52,10 @@ class Samples:
     def row_weights(self) -> Array:
         return np.ones(len(self.unit)) if self.noise_shape is None else (1 + self.noise_shape) ** -0.5
 
-    def take(self, rows: Array, box: Box | None = None) -> Samples:
+    def take(self, rows: Array, owns: Callable[[Array], Array] | None = None) -> Samples:
+        """These rows. `owns` marks the points of the element that they are for."""
         shape = None if self.noise_shape is None else self.noise_shape[rows]
-        own = None if box is None else box.owns(self.unit[rows])
+        own = None if owns is None else owns(self.unit[rows])
         return Samples(self.unit[rows], self.outputs[rows], self.output_scale, shape, own)
 
 

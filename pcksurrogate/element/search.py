@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import differential_evolution, minimize
 
-from pcksurrogate.domain import Array
 from pcksurrogate.element.correlation import KERNELS
 from pcksurrogate.element.kriging import Problem, Solution
+from pcksurrogate.space import Array
 
 OPTIMIZERS = ("scan", "genetic")
 LOG_LENGTHS = (np.log(2e-3), np.log(1e3))

@@ -7,8 +7,8 @@ from scipy.linalg import qr
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lars_path_gram
 
-from pcksurrogate.domain import Array
 from pcksurrogate.element.basis import hyperbolic_exponents, legendre_matrix
+from pcksurrogate.space import Array
 
 RANKED_COMPONENTS = 3
 # A residual this far below the data is rounding, and must not reward further terms.

@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 from scipy.interpolate import CubicSpline
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 
 CELLS = 48
 STEPS = 520

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.constants import R
 
-from pcksurrogate.domain import Array
 from pcksurrogate.models import oriani
+from pcksurrogate.space import Array
 
 REST_STEPS = 140
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcksurrogate.domain import Array
 from pcksurrogate.errors import InputError
 from pcksurrogate.models import oriani
+from pcksurrogate.space import Array
 
 __all__ = ["TEMPERATURES", "flux"]
 

@@ -1,1 +1,26 @@
-"""Running a simulator: executors, the run store, external commands and UM-Bridge."""
+"""Running a simulator without losing a finished run.
+
+A `Runner` sends points to local workers or to an executor, and records each outcome in the run
+store. `Command`, `Script` and `UMBridge` make a program, a Python file or a server into a simulator.
+"""
+
+from typing import TYPE_CHECKING
+
+from pcksurrogate._support import lazy_names
+
+if TYPE_CHECKING:
+    from pcksurrogate.simulators.call import Simulator
+    from pcksurrogate.simulators.command import Command
+    from pcksurrogate.simulators.identity import digest, identify
+    from pcksurrogate.simulators.records import (
+        RUNS_VERSION,
+        describe_failures,
+        from_user,
+        stack_outputs,
+        to_dataset,
+    )
+    from pcksurrogate.simulators.runner import Runner, keeping_runs
+    from pcksurrogate.simulators.script import Script
+    from pcksurrogate.simulators.server import UMBridge
+else:
+    __getattr__, __dir__ = lazy_names(__name__)

@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError
-from pcksurrogate.files import PathLike
 from pcksurrogate.simulators.call import RunFailed
 from pcksurrogate.simulators.identity import digest
 from pcksurrogate.simulators.processes import kill_tree
@@ -179,7 +179,7 @@ class Command:
             raise RunFailed(": ".join([f"exit status {status}", *last_lines[-1:]]))
 
     def _read(self, place: Path) -> NDArray[np.float64]:
-        from pcksurrogate.tables.reader import read_numbers, read_table
+        from pcksurrogate.tables import read_numbers, read_table
 
         path = place / (self.output_file or "stdout.txt")
         if not path.is_file():

@@ -7,31 +7,35 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pcksurrogate.domain import Domain
+from pcksurrogate._support import stamp
 from pcksurrogate.errors import InputError, some
-from pcksurrogate.files import stamp
 from pcksurrogate.simulators.call import Run, call
-from pcksurrogate.validation import require_finite
+from pcksurrogate.space import Array, Domain, require_finite
 
-FORMAT_VERSION = 1
+RUNS_VERSION = 1
 
 
-def to_dataset(runs: Sequence[Run], names: Sequence[str], outputs: int | None) -> xr.Dataset:
-    """One entry along ``run`` for each call. The outputs of a failed run are NaN."""
+def stack_outputs(runs: Sequence[Run], outputs: int | None) -> Array:
+    """The (n, m) outputs, with NaN for a failed run. `outputs` is m, or None while no run has shown it."""
     values = np.full((len(runs), outputs or 1), np.nan)
     for row, run in zip(values, runs, strict=True):
         if not run.failed:
             row[:] = run.output
+    return values
+
+
+def to_dataset(runs: Sequence[Run], names: Sequence[str], outputs: int | None) -> xr.Dataset:
+    """One entry along ``run`` for each call. The outputs of a failed run are NaN."""
     return xr.Dataset(
         {
             "x": (("run", "parameter"), np.reshape([run.x for run in runs], (len(runs), len(names)))),
-            "y": (("run", "output"), values),
+            "y": (("run", "output"), stack_outputs(runs, outputs)),
             "failed": ("run", np.array([run.failed for run in runs], dtype=bool)),
             "message": ("run", np.array([run.message for run in runs], dtype=object)),
             "seconds": ("run", np.array([run.seconds for run in runs], dtype=float)),
         },
         coords={"run": np.arange(len(runs)), "parameter": list(names)},
-        attrs=stamp("runs", FORMAT_VERSION),
+        attrs=stamp("runs", RUNS_VERSION),
     )
 
 

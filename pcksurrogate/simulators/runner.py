@@ -13,15 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from pcksurrogate.domain import Array, Domain
+from pcksurrogate._support import PathLike, cores
 from pcksurrogate.errors import InputError, SimulatorError, whole_number
-from pcksurrogate.files import PathLike
-from pcksurrogate.parallel import cores
 from pcksurrogate.simulators.call import Run, Simulator, call
 from pcksurrogate.simulators.identity import identify
 from pcksurrogate.simulators.processes import Workers
-from pcksurrogate.simulators.records import to_dataset
+from pcksurrogate.simulators.records import stack_outputs, to_dataset
 from pcksurrogate.simulators.store import RunStore
+from pcksurrogate.space import Array, Domain
 
 # A simulator that fails in half of the box gets past this many runs 999 times in 1,000.
 GIVE_UP_AFTER = 10
@@ -121,12 +120,8 @@ class Runner:
     def table(self) -> tuple[Array, Array, Array]:
         """Points (n, d), outputs (n, m) and failure flags (n,) of the recorded runs inside the bounds."""
         runs = [run for run in self.runs if not self.domain.outside(run.x).any()]
-        outputs = np.full((len(runs), self.outputs or 1), np.nan)
-        for row, run in zip(outputs, runs, strict=True):
-            if not run.failed:
-                row[:] = run.output
         X = np.reshape([run.x for run in runs], (len(runs), len(self.domain.names)))
-        return X, outputs, np.array([run.failed for run in runs], dtype=bool)
+        return X, stack_outputs(runs, self.outputs), np.array([run.failed for run in runs], dtype=bool)
 
     def close(self) -> None:
         self._closing.set()

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from pcksurrogate._support import PathLike, check_stamp, locked, stamp
 from pcksurrogate.errors import InputError
-from pcksurrogate.files import PathLike, check_stamp, locked, stamp
 from pcksurrogate.simulators.call import Run
 
 FORMAT_VERSION = 1

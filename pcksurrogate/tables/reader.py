@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pcksurrogate.domain import Array
+from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError, some
-from pcksurrogate.files import PathLike
+from pcksurrogate.space import Array
 from pcksurrogate.tables.cells import is_gap, is_number, readings
 from pcksurrogate.tables.grid import SPACES, WORKBOOK, Grid, Row, read_grids
 from pcksurrogate.tables.text import decode, misreadings, read_bytes

@@ -1,1 +1,1 @@
-"""The `pck` command: study files, experiment files and reports."""
+"""A second address of the ``pck`` command, which installed scripts and users' jobs may still name."""

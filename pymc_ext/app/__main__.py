@@ -1,6 +1,6 @@
-"""``python -m pymc_ext.app`` is the `pck` command."""
+"""``python -m pymc_ext.app`` is the ``pck`` command."""
 
-from pymc_ext.app.cli import main
+from pymc_ext.cli import main
 
 if __name__ == "__main__":
     main()

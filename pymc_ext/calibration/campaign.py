@@ -7,26 +7,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 
-from pcksurrogate.design import mipt
-from pcksurrogate.domain import Array
+from pcksurrogate._support import one_blas_thread
 from pcksurrogate.errors import InputError, SimulatorError
-from pcksurrogate.parallel import one_blas_thread
-from pcksurrogate.simulators.records import describe_failures
-from pcksurrogate.simulators.runner import Runner
-from pymc_ext.calibration.check import FEWEST_DRAWS, Check, Trial, judge, sampler_doubts
+from pcksurrogate.simulators import Runner, describe_failures
+from pcksurrogate.space import Array, mipt
 from pymc_ext.calibration.ledger import Ledger
-from pymc_ext.calibration.refinement.rounds import Doubt, Refinement
-from pymc_ext.calibration.sampling.chains import Sampled, sample_posterior
-from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
-from pymc_ext.calibration.sampling.smc import NoMass
-from pymc_ext.calibration.search.findings import Findings
-from pymc_ext.calibration.search.landscape import Landscape
-from pymc_ext.calibration.search.multistart import Search
-from pymc_ext.calibration.search.starts import Candidates
+from pymc_ext.calibration.refinement import Doubt, Refinement
+from pymc_ext.calibration.sampling import Sampled, SurrogatePosterior, sample_posterior
+from pymc_ext.calibration.search import Candidates, Findings, Landscape, Search
 from pymc_ext.calibration.target import Builder, Target
-from pymc_ext.model import ReusableModel
+from pymc_ext.calibration.verdict import FEWEST_DRAWS, Check, Trial, judge, sampler_doubts
+from pymc_ext.samplers import NoMass
 
 # Each round adds this share of the runs that the rounds before it made, and two for each input.
 # Once the bulk is accurate, small batches follow the open ends further for the same runs.
@@ -46,7 +38,6 @@ class Outcome:
     """A sampled and checked posterior."""
 
     posterior: SurrogatePosterior
-    model: pm.Model
     sampled: Sampled
     trial: Trial
     check: Check
@@ -129,9 +120,8 @@ class Campaign:
         self._enter("sampling")
         with one_blas_thread():
             posterior = refinement.assemble(whole_box=True)
-            model = posterior.model(self.builder, ReusableModel)
             sampled = sample_posterior(
-                posterior, model, refinement.cover(), self.sampler, self.draws, self.rng
+                posterior, self.builder, refinement.cover(), self.sampler, self.draws, self.rng
             )
         self._enter("check")
         pooled = sampled.draws.pooled
@@ -141,7 +131,7 @@ class Campaign:
         seen = {run.x.tobytes() for run in self.runner.runs}
         trial = refinement.try_out(picked[[x.tobytes() not in seen for x in posterior.target.inputs(picked)]])
         check = judge(trial, sampled, findings.evidence, doubt.hidden, doubt.open_ends, bool(self.exact))
-        return Outcome(posterior, posterior.model(self.builder, pm.Model), sampled, trial, check)
+        return Outcome(posterior, sampled, trial, check)
 
     def _check_runs(self) -> int:
         """The runs kept back for a check. A budget too small for one goes mostly to the posterior."""

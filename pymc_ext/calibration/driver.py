@@ -8,29 +8,37 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from numpy.typing import ArrayLike
 
-from pcksurrogate.domain import Bounds, Domain
+from pcksurrogate._support import PathLike, one_blas_thread, progress_bar
 from pcksurrogate.errors import InputError, warn, whole_number
-from pcksurrogate.files import PathLike
-from pcksurrogate.parallel import one_blas_thread
-from pcksurrogate.progress import progress_bar
-from pcksurrogate.simulators.call import Simulator
-from pcksurrogate.simulators.identity import digest, identify
-from pcksurrogate.simulators.records import describe_failures, from_user, to_dataset
-from pcksurrogate.simulators.runner import Runner, keeping_runs
-from pcksurrogate.validation import require_few_inputs, require_few_outputs
-from pymc_ext.calibration import cautions
+from pcksurrogate.simulators import (
+    Runner,
+    Simulator,
+    describe_failures,
+    digest,
+    from_user,
+    identify,
+    keeping_runs,
+    to_dataset,
+)
+from pcksurrogate.space import Bounds, Domain
+from pcksurrogate.surrogate import require_few_inputs, require_few_outputs
 from pymc_ext.calibration.campaign import Campaign, Outcome
-from pymc_ext.calibration.check import LEAST_CORRECTED_SIZE
 from pymc_ext.calibration.inference_data import to_inference_data
 from pymc_ext.calibration.result import Result
-from pymc_ext.calibration.sampling.chains import CHAINS, SAMPLERS, Draws
-from pymc_ext.calibration.sampling.smc import resample
+from pymc_ext.calibration.sampling import CHAINS, SAMPLERS, Draws
 from pymc_ext.calibration.target import Builder
+from pymc_ext.calibration.verdict import (
+    LEAST_CORRECTED_SIZE,
+    parameter_cautions,
+    predictive_cautions,
+    residual_cautions,
+)
 from pymc_ext.errors import CalibrationWarning
-from pymc_ext.model import standard_model
-from pymc_ext.observations import Observations
+from pymc_ext.model import Observations, standard_model
+from pymc_ext.samplers import resample
 
 FEWEST_RUNS = 5
 # Change this with the choice of runs. A store that another method filled cannot be replayed, but its runs are used.
@@ -206,6 +214,7 @@ def _result(
 ) -> Result:
     posterior, trial, runner, rng = outcome.posterior, outcome.trial, campaign.runner, campaign.rng
     target, domain, draws = posterior.target, runner.domain, outcome.sampled.draws
+    model = posterior.model(campaign.builder, pm.Model)
     evidence, variance = _log_mean(outcome.sampled.log_evidences)
     information = float(posterior.terms(draws.pooled)[1].mean() - evidence)
     if len(trial.errors) > 1:
@@ -220,16 +229,16 @@ def _result(
         information = float(likelihood[chosen].mean() - evidence)
 
     x = target.inputs(draws.pooled)
-    doubts = cautions.parameter_cautions(domain, target.inputs(campaign.landscape.prior), x)
+    doubts = parameter_cautions(domain, target.inputs(campaign.landscape.prior), x)
     if data is None:
-        doubts += cautions.predictive_cautions(outcome.model, target, draws.pooled, rng)
+        doubts += predictive_cautions(model, target, draws.pooled, rng)
     else:
-        doubts += cautions.residual_cautions(
+        doubts += residual_cautions(
             data, posterior.predict(x[:: max(len(x) // 500, 1)].copy()), domain.dimension
         )
     doubts += filter(None, [describe_failures(runner.runs, domain.names)])
     return Result(
-        to_inference_data(draws, target, outcome.model, log_likelihood, predictive, rng),
+        to_inference_data(draws, target, model, log_likelihood, predictive, rng),
         posterior.surrogate,
         to_dataset(runner.runs, domain.names, runner.outputs),
         replace(outcome.check, warnings=tuple(doubts)),
@@ -237,7 +246,7 @@ def _result(
         float(np.sqrt(variance)),
         information,
         settings,
-        outcome.model,
+        model,
     )
 
 

@@ -10,9 +10,9 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_observations
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 from pymc_ext import compat
-from pymc_ext.calibration.sampling.chains import Draws
+from pymc_ext.calibration.sampling import Draws
 from pymc_ext.calibration.target import Target
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcksurrogate.domain import Array
-from pcksurrogate.simulators.runner import Runner
+from pcksurrogate.simulators import Runner, stack_outputs
+from pcksurrogate.space import Array
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,4 @@ class Ledger:
         x = np.clip(x, self.domain.low, self.domain.high)
         runs = {run.x.tobytes(): run for run in self._runner.run(x)}
         count = next((i for i, row in enumerate(x) if row.tobytes() not in runs), len(x))
-        outputs = np.full((count, self._runner.outputs or 1), np.nan)
-        for row, run in zip(outputs, (runs[row.tobytes()] for row in x[:count]), strict=True):
-            if not run.failed:
-                row[:] = np.ravel(run.output)  # type: ignore[arg-type]
-        return x[:count], outputs
+        return x[:count], stack_outputs([runs[row.tobytes()] for row in x[:count]], self._runner.outputs)

@@ -1,4 +1,4 @@
-"""The result of a calibration, and its folder. See docs/formats.md."""
+"""The result of a calibration, and its folder. See docs/reference/formats.md."""
 
 from __future__ import annotations
 
@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pcksurrogate import storage
-from pcksurrogate.base import Surrogate
+from pcksurrogate._support import PathLike, check_stamp, read_netcdf, stamp, write_bytes, write_netcdf
 from pcksurrogate.errors import InputError
-from pcksurrogate.files import PathLike, check_stamp, read_netcdf, stamp, write_bytes, write_netcdf
-from pcksurrogate.simulators import records
+from pcksurrogate.simulators import RUNS_VERSION
+from pcksurrogate.surrogate import Surrogate, load
 from pymc_ext import compat
-from pymc_ext.calibration.check import Check
-from pymc_ext.diagnostics.regions import scalar_draws
+from pymc_ext.calibration.verdict import Check
+from pymc_ext.diagnostics import scalar_draws
 
 # Version 2 of the summary added the search's figures to its check.
 SUMMARY_VERSION, POSTERIOR_VERSION = 2, 1
@@ -128,8 +127,8 @@ def load_result(folder: PathLike) -> Result:
     check_stamp(summary, folder / "summary.json", "result", SUMMARY_VERSION)
     return Result(
         compat.from_tree(read_netcdf(folder / "posterior.nc", "posterior", POSTERIOR_VERSION)),
-        storage.load(folder / "surrogate.nc"),
-        read_netcdf(folder / "runs.nc", "runs", records.FORMAT_VERSION).to_dataset(),
+        load(folder / "surrogate.nc"),
+        read_netcdf(folder / "runs.nc", "runs", RUNS_VERSION).to_dataset(),
         Check(**{name: _restored(value) for name, value in summary["check"].items()}),
         **{name: _restored(summary[name]) for name in FIGURES},
         settings=summary["settings"],

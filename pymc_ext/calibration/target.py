@@ -14,16 +14,12 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import minimize
 
-from pcksurrogate.design import mipt
-from pcksurrogate.domain import Array, Domain
 from pcksurrogate.errors import InputError, some
-from pcksurrogate.expansion import SparsePCE
-from pymc_ext.calibration.sampling.mixture import Mixture
-from pymc_ext.calibration.sampling.smc import Cloud, NoMass, anneal_from
-from pymc_ext.compiled import VectorFunction, flatten
-from pymc_ext.dram.adaptation import probe_covariance
-from pymc_ext.model import ReusableModel
-from pymc_ext.op import SurrogateOp
+from pcksurrogate.space import Array, Domain, mipt
+from pcksurrogate.surrogate import SparsePCE
+from pymc_ext.model import ReusableModel, SurrogateOp
+from pymc_ext.samplers import Cloud, Mixture, NoMass, VectorFunction, anneal_from, flatten
+from pymc_ext.samplers.dram import probe_covariance
 
 Builder = Callable[[SurrogateOp], Any]
 PRIOR_DRAWS = 4000

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pcksurrogate.domain import Array
 from pcksurrogate.errors import InputError, warn, whole_number
+from pcksurrogate.space import Array
 from pymc_ext import compat
 from pymc_ext.diagnostics.regions import marginal_distance, scalar_draws
 from pymc_ext.diagnostics.timing import SAMPLERS, run_sampler

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pcksurrogate.domain import Array
 from pcksurrogate.errors import InputError
 from pcksurrogate.plots import literal
+from pcksurrogate.space import Array
 from pymc_ext.diagnostics.regions import region, scalar_draws
 
 

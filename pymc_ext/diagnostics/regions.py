@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
-from pcksurrogate.domain import Array
 from pcksurrogate.errors import InputError, some
+from pcksurrogate.space import Array
 from pymc_ext import compat
 
 Interval = tuple[float, float]

@@ -14,11 +14,11 @@ import numpy as np
 import pymc as pm
 from pymc.smc.kernels import IMH
 
+from pcksurrogate._support import one_blas_thread
 from pcksurrogate.errors import warn
-from pcksurrogate.parallel import one_blas_thread
 from pymc_ext import compat
-from pymc_ext.dram.step import DRAM
 from pymc_ext.errors import CalibrationWarning
+from pymc_ext.samplers.dram import DRAM
 
 STEPS = {"dram": DRAM, "nuts": pm.NUTS, "demetropolisz": pm.DEMetropolisZ, "metropolis": pm.Metropolis}
 SAMPLERS = (*STEPS, "nutpie", "smc")

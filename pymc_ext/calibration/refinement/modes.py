@@ -8,20 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from pcksurrogate.boundary import fit_boundary
-from pcksurrogate.domain import Array
-from pcksurrogate.element.model import Samples
-from pcksurrogate.local import TRAINING_RADIUS, PatchFit, fit_patch
-from pcksurrogate.patches import Ellipsoid
+from pcksurrogate.element import Samples
+from pcksurrogate.space import Array, Ellipsoid
+from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_boundary, fit_patch
+from pymc_ext.calibration.chart import Chart
 from pymc_ext.calibration.ledger import Table
 from pymc_ext.calibration.refinement.regions import depth, enclose, owners
 from pymc_ext.calibration.refinement.ridges import trace_ridges
-from pymc_ext.calibration.sampling.chart import Chart
-from pymc_ext.calibration.sampling.mixture import Mixture
-from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
-from pymc_ext.calibration.sampling.smc import NoMass, anneal_from
-from pymc_ext.calibration.sampling.umbrella import Umbrella
-from pymc_ext.calibration.search.landscape import Landscape, Site
+from pymc_ext.calibration.sampling import SurrogatePosterior, Umbrella
+from pymc_ext.calibration.search import Landscape, Site
+from pymc_ext.samplers import Mixture, NoMass, anneal_from
 
 # The particles are a little hot, so that the runs surround the posterior.
 TEMPERATURE = 1.3
@@ -30,6 +26,10 @@ TEMPERATURE = 1.3
 TAIL_SDS, TAIL_STAKE, TAIL_SHORTFALL = 5.0, 0.5, 8.0
 # SMC's moves at each stage and at the last.
 MOVES = 3, 6
+# The shares of a starting mixture: most for what is known, and enough for a second opinion to take hold.
+BEST_GUESS_AND_RESERVE = [0.7, 0.3]
+# About the inverse variance of a uniform prior on the unit cube. It bounds the directions that the data leave free.
+PRIOR_CURVATURE = 11
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,9 @@ class Mode:
 
     def __init__(self, landscape: Landscape, sites: list[Site]) -> None:
         self._landscape, self._peak = landscape, sites[0].point
-        self._covariance = np.linalg.inv(sites[0].model.curvature + 11 * np.eye(len(self._peak.unit)))
+        self._covariance = np.linalg.inv(
+            sites[0].model.curvature + PRIOR_CURVATURE * np.eye(len(self._peak.unit))
+        )
         self.scale = landscape.noise_scale(self._peak)
         self.region = enclose(self._peak.unit, self._covariance, np.array([s.point.unit for s in sites]))
         self._sites, self._seeds = sites, _gaussians(sites, landscape.chart)
@@ -117,7 +119,9 @@ class Mode:
     def mixture(self) -> Mixture:
         """It covers the mode. The seeds bring back what a poor fit may have led the particles to leave."""
         return (
-            self._seeds if self._learned is None else Mixture.joined([self._learned, self._seeds], [0.7, 0.3])
+            self._seeds
+            if self._learned is None
+            else Mixture.joined([self._learned, self._seeds], BEST_GUESS_AND_RESERVE)
         )
 
     def sample(
@@ -149,7 +153,7 @@ class Mode:
             # Cooling from the whole region is a second way to find what the profiles and the last round missed.
             with suppress(NoMass):
                 wide = anneal_from(self._whole_region(chart), log_density, count // 2, rng, MOVES[0])
-                start = Mixture.joined([start, wide.mixture], [0.7, 0.3])
+                start = Mixture.joined([start, wide.mixture], BEST_GUESS_AND_RESERVE)
         cloud = anneal_from(start, log_density, count, rng, *MOVES)
         heights = posterior.log_density(cloud.points)
         logs = heights - cloud.log_density

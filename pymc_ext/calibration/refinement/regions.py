@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcksurrogate.domain import Array
-from pcksurrogate.patches import Ellipsoid
+from pcksurrogate.space import Array, Ellipsoid
 
 # A region reaches this many times as far as its farthest good run.
 MARGIN = 1.5

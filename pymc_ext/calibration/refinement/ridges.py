@@ -8,12 +8,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcksurrogate.domain import Array
-from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
-from pymc_ext.calibration.search.descent import CONVERGED, Descent
-from pymc_ext.calibration.search.landscape import Landscape, Point, Site
-from pymc_ext.calibration.search.profiles import PROFILE_DEPTH, Profile
-from pymc_ext.calibration.search.schedule import Task, run_tasks
+from pcksurrogate.space import Array
+from pymc_ext.calibration.sampling import SurrogatePosterior
+from pymc_ext.calibration.search import (
+    CONVERGED,
+    PROFILE_DEPTH,
+    Descent,
+    Landscape,
+    Point,
+    Profile,
+    Site,
+    Task,
+    run_tasks,
+)
 
 # Sites seed particles down to this many nats.
 SEED_DEPTH = 7.0

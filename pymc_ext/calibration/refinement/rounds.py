@@ -9,18 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from pcksurrogate.design import farthest_points
-from pcksurrogate.domain import Array
-from pcksurrogate.local import TRAINING_RADIUS, patched_surrogate
-from pcksurrogate.parallel import one_blas_thread
-from pymc_ext.calibration.check import MOST_HIDDEN_MASS, Trial
+from pcksurrogate._support import one_blas_thread
+from pcksurrogate.space import Array, farthest_points
+from pcksurrogate.surrogate import TRAINING_RADIUS, patched_surrogate
 from pymc_ext.calibration.ledger import Ledger
 from pymc_ext.calibration.refinement.modes import Mode
 from pymc_ext.calibration.refinement.regions import owners
-from pymc_ext.calibration.sampling.mixture import Mixture
-from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
-from pymc_ext.calibration.sampling.smc import NoMass
-from pymc_ext.calibration.search.landscape import Landscape, Site
+from pymc_ext.calibration.sampling import SurrogatePosterior
+from pymc_ext.calibration.search import Landscape, Site
+from pymc_ext.calibration.verdict import MOST_HIDDEN_MASS, Trial
+from pymc_ext.samplers import Mixture, NoMass
 
 # Particles for each mode: this many, and this many more for each variable.
 PARTICLES = 500, 100
@@ -36,6 +34,10 @@ OPEN_DEPTH, OPEN_EDGE = 5.0, 0.8
 LEANING = 0.05
 # Runs may go either way where the support is below this.
 DOUBTFUL_SUPPORT = 0.9
+# Runs are drawn towards a region's edge, which may cut the posterior off, and more so towards doubtful support.
+EDGE_BONUS, BOUNDARY_BONUS = 2, 10
+# The final sampling starts with at least about this share in each mode, in case its mass was underrated.
+LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class Refinement:
 
     def cover(self) -> Mixture:
         """A mixture over all modes and their tails, each with about its share."""
-        return Mixture.joined([mode.mixture for mode, _ in self._live], self._shares + 0.01)
+        return Mixture.joined([mode.mixture for mode, _ in self._live], self._shares + LEAST_SHARE)
 
     def add_runs(self, count: int) -> bool:
         """Run at the particles that are farthest from other runs as the patches see it. Say if any was new."""
@@ -172,7 +174,9 @@ class Refinement:
             weights.append(share * particles.weights * np.exp(error))
             errors.append(np.maximum(error, UNSURE * shaky))
             unknown.append((error > UNSURE) | at_edge)
-            self._interests.append((1 + 2 * at_edge + 10 * shaky) * (particles.weights + 1e-300) ** LEANING)
+            self._interests.append(
+                (1 + EDGE_BONUS * at_edge + BOUNDARY_BONUS * shaky) * (particles.weights + 1e-300) ** LEANING
+            )
         points, weight = np.vstack([particles.points for _, particles in self._live]), np.concatenate(weights)
         squares = (points - np.average(points, 0, weight)) ** 2
         # Each column is a distribution over the particles: of the mass, and then of each variance.

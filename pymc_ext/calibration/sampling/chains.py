@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 from pymc_ext import compat
-from pymc_ext.calibration.sampling.mixture import Mixture
 from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
-from pymc_ext.calibration.sampling.smc import anneal_from
-from pymc_ext.compiled import repeatable_rounding
-from pymc_ext.diagnostics.regions import marginal_distance
-from pymc_ext.dram.step import DRAM
+from pymc_ext.calibration.target import Builder
+from pymc_ext.diagnostics import marginal_distance
 from pymc_ext.errors import CalibrationWarning
+from pymc_ext.model import ReusableModel
+from pymc_ext.samplers import Mixture, anneal_from, repeatable_rounding
+from pymc_ext.samplers.dram import DRAM
 
 SAMPLERS = ("auto", "dram", "nuts", "smc")
 CHAINS = 4
@@ -69,7 +69,7 @@ class Sampled:
 
 def sample_posterior(
     posterior: SurrogatePosterior,
-    model: pm.Model,
+    builder: Builder,
     known: Mixture,
     sampler: str,
     draws: int,
@@ -80,6 +80,7 @@ def sample_posterior(
     walkable = posterior.target.size <= MOST_TO_WALK and _connected(posterior, particles.pooled, rng)
     if sampler == "smc" or (sampler == "auto" and not walkable):
         return Sampled(particles, evidences, 0.0)
+    model = posterior.model(builder, ReusableModel)
     chains = _run_chains(
         posterior, model, particles.pooled, "nuts" if sampler == "nuts" else "dram", draws, rng
     )

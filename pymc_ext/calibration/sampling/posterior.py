@@ -9,11 +9,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from pcksurrogate.domain import Array
-from pcksurrogate.estimator import MultiElementPCK
-from pymc_ext.calibration.sampling.chart import Chart
+from pcksurrogate.space import Array
+from pcksurrogate.surrogate import MultiElementPCK
+from pymc_ext.calibration.chart import Chart
 from pymc_ext.calibration.target import BLOCK, Builder, Target, build_model, surrogate_input
-from pymc_ext.op import SurrogateOp
+from pymc_ext.model import SurrogateOp
 
 
 @dataclass(frozen=True)

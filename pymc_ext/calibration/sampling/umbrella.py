@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 
 # Marginals are counted in bins one sd wide, out to this many on either side.
 REACH = 60

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 from pymc_ext.calibration.search.landscape import Landscape, Point, Quadratic, Site
-from pymc_ext.calibration.search.schedule import Task
+from pymc_ext.calibration.search.schedule import FEW_WORKERS, Task
 
 # The trust region's half-width, as a share of the bounds: at first, at most, and when a descent gives up.
 FIRST_RADIUS, MOST_RADIUS, LEAST_RADIUS = 0.2, 0.4, 1e-6
@@ -58,7 +58,7 @@ class Descent:
         pinned: Array | None = None,
         radius: float = FIRST_RADIUS,
         arrived: Callable[[Point], bool] = lambda _: False,
-        width: int = 4,
+        width: int = FEW_WORKERS,
     ) -> None:
         self.landscape, self.point, self.pinned = landscape, landscape.settle(start), pinned
         self.dimension, self.radius, self._arrived = len(start.unit), radius, arrived

@@ -12,8 +12,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from pcksurrogate.domain import Array
-from pymc_ext.calibration.sampling.chart import Chart
+from pcksurrogate.space import Array
+from pymc_ext.calibration.chart import Chart
 from pymc_ext.calibration.search.schedule import Task
 from pymc_ext.calibration.target import Target
 
@@ -122,6 +122,10 @@ class Landscape:
         z = self.locate(unit, near)
         (outputs,) = yield self.target.unit(z[None])
         return self.point(z, outputs)
+
+    def settled(self, z: Array, outputs: Array) -> list[Point]:
+        """The runs in these rows, each with the nuisance variables at their best."""
+        return [self.settle(point) for point in map(self.point, z, outputs)]
 
     def settle(self, point: Point) -> Point:
         """The same run, with the nuisance variables at their best."""

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pcksurrogate.domain import Array
-from pcksurrogate.validation import output_scale
+from pcksurrogate.space import Array
+from pcksurrogate.surrogate import output_scale
 from pymc_ext.calibration.ledger import Table
 from pymc_ext.calibration.search.descent import CONVERGED, Descent
 from pymc_ext.calibration.search.findings import Evidence, Findings
@@ -15,7 +15,7 @@ from pymc_ext.calibration.search.landscape import Point
 from pymc_ext.calibration.search.optima import SHALLOW, Optima, Optimum, unseen_share
 from pymc_ext.calibration.search.profiles import PROFILE_DEPTH
 from pymc_ext.calibration.search.rivals import Rivals
-from pymc_ext.calibration.search.schedule import Task, run_tasks
+from pymc_ext.calibration.search.schedule import FEW_WORKERS, Task, run_tasks
 from pymc_ext.calibration.search.scouting import ON_THE_WAY, on_other_hills, promising_places
 from pymc_ext.calibration.search.starts import Candidates, best_run
 from pymc_ext.calibration.search.twins import bridge
@@ -30,8 +30,6 @@ HOPELESS = 5
 STALLED = 0.05
 # A rough surrogate suggests this many further places, and descents start from at most this many of them.
 SCOUTED, FOLLOWED = 4, 2
-# One descent keeps about this many workers busy.
-FEW_WORKERS = 4
 # This many starts are free in every input. Later ones keep the inputs in which all good optima agree.
 WHOLE_STARTS = 4
 
@@ -54,7 +52,7 @@ class Search:
     def run(self, table: Callable[[], Table]) -> Findings | None:
         """Search, and return None if no run has a likelihood. `table` gives all runs so far."""
         landscape, candidates = self.landscape, self._candidates
-        finished = self._carry_out(candidates.draw(candidates.first_design), alone=True)
+        finished = self._carry_out(candidates.draw(candidates.first_design))
         if (best := best_run(landscape, table(), landscape.prior[0])) is not None:
             spread = candidates.points or [best]
             landscape.scale = output_scale(np.array([point.outputs for point in spread]))
@@ -66,7 +64,7 @@ class Search:
         z = self.optima.best.site.point.z if self.optima else landscape.prior[0]
         best = best_run(landscape, table(), z)
         if best is not None and finished and self.optima and best.value > self.optima.best.value + SHALLOW:
-            finished = self._carry_out(self._descend(best, None), alone=True) and self._carry_out()
+            finished = self._carry_out(self._descend(best, None)) and self._carry_out()
         if not finished or not self.optima:
             unfinished = [descent.site for descent in self._descents]
             unfinished += [Descent(landscape, best).site] if best is not None and not unfinished else []
@@ -77,8 +75,9 @@ class Search:
                 self.optima.append(Optimum(leader))
         return self._findings(finished) if self.optima else None
 
-    def _carry_out(self, first: Task[object] | None = None, alone: bool = False) -> bool:
-        waiting = [first]
+    def _carry_out(self, only: Task[object] | None = None) -> bool:
+        """Run `only` that task, or else all that the search has to do. Return False if the runs gave out."""
+        waiting = iter([only])
 
         def evaluate(unit: Array) -> Array:
             outputs = self._evaluate(unit)
@@ -88,9 +87,7 @@ class Search:
             return outputs
 
         return run_tasks(
-            lambda: (waiting.pop() if waiting else None) if alone else self._next_task(),
-            evaluate,
-            self._width,
+            lambda: self._next_task() if only is None else next(waiting, None), evaluate, self._width
         )
 
     def _findings(self, finished: bool) -> Findings:
@@ -178,7 +175,7 @@ class Search:
         runs = np.array(self._units), np.array(self._outputs)
         z = promising_places(landscape, self.optima.best.site.point, *runs, SCOUTED)
         outputs = (yield landscape.target.unit(z)) if len(z) else z
-        points = [landscape.settle(point) for point in map(landscape.point, z, outputs)]
+        points = landscape.settled(z, outputs)
         good = [point for point in points if point.value > self._candidates.good_value]
         good.sort(key=lambda point: -point.value)
         apart: list[Point] = []

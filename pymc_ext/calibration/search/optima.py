@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.stats import chi2
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 from pymc_ext.calibration.search.landscape import Landscape, Point, Site
 from pymc_ext.calibration.search.profiles import PROFILE_DEPTH, Profile
 

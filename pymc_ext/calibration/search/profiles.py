@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 from pymc_ext.calibration.search.descent import Descent
 from pymc_ext.calibration.search.landscape import Landscape, Site
 from pymc_ext.calibration.search.schedule import Task

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 from pymc_ext.calibration.search.descent import Descent
 from pymc_ext.calibration.search.landscape import Point
 from pymc_ext.calibration.search.optima import SHALLOW, Optima, Optimum

@@ -9,7 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
+
+# One descent keeps about this many workers busy.
+FEW_WORKERS = 4
 
 Returned = TypeVar("Returned")
 # A task yields (n, d) points of the unit cube, and is sent their (n, m) outputs, with NaN for a failure.

@@ -5,12 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pcksurrogate.design import farthest_points
-from pcksurrogate.domain import Array
-from pcksurrogate.element.model import Samples
-from pcksurrogate.local import fit_patch, patched_surrogate
-from pcksurrogate.parallel import one_blas_thread
-from pcksurrogate.patches import Ellipsoid
+from pcksurrogate._support import one_blas_thread
+from pcksurrogate.element import Samples
+from pcksurrogate.space import Array, Ellipsoid, farthest_points
+from pcksurrogate.surrogate import fit_patch, patched_surrogate
 from pymc_ext.calibration.search.landscape import Landscape, Point
 from pymc_ext.calibration.search.schedule import Task
 
@@ -58,8 +56,6 @@ def on_other_hills(landscape: Landscape, points: list[Point], optima: list[Point
         way = min((optimum.unit - point.unit for optimum in optima), key=np.linalg.norm)
         z += [landscape.locate(point.unit + share * way, point.z) for share in ON_THE_WAY]
     outputs = yield landscape.target.unit(np.array(z))
-    values = np.reshape(
-        [landscape.settle(found).value for found in map(landscape.point, z, outputs)], (len(points), -1)
-    )
+    values = np.reshape([found.value for found in landscape.settled(np.array(z), outputs)], (len(points), -1))
     paths = [[point.value, *row] for point, row in zip(points, values, strict=True)]
     return [point for point, path in zip(points, paths, strict=True) if sorted(path) != path]

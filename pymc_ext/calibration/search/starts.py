@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from pcksurrogate.domain import Array
+from pcksurrogate.space import Array
 from pymc_ext.calibration.ledger import Table
 from pymc_ext.calibration.search.landscape import Landscape, Point
 from pymc_ext.calibration.search.schedule import Task
@@ -57,7 +57,7 @@ class Candidates:
                 if not same:
                     z[i], unit[i] = landscape.locate(self.earlier.unit[row], z[i]), self.earlier.unit[row]
         outputs = yield unit
-        found = [landscape.settle(point) for point in map(landscape.point, z, outputs)]
+        found = landscape.settled(z, outputs)
         self.points += [point for point in found if point.value > -np.inf]
         self._values += [point.value for point in found if point.value > -np.inf]
         self.impossible += sum(point.value == -np.inf for point in found if np.isfinite(point.outputs).all())

@@ -1,0 +1,100 @@
+"""Atomic writing, and netCDF files that carry their kind and format version."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pcksurrogate._support.version import VERSION
+from pcksurrogate.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PathLike = str | os.PathLike[str]
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only once it is wholly on disk."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
+    """Write a whole file, or leave the old one."""
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content)
+
+
+@contextmanager
+def locked(path: Path, what: Path) -> Iterator[None]:
+    """Hold the lock file at `path`, which guards `what`. The system releases it if this process is killed."""
+    from filelock import FileLock, Timeout
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(path, timeout=0, thread_local=False).acquire()
+    except Timeout:
+        raise InputError(
+            f"Another process is using {what}. Wait for it to end, or choose another output folder."
+        ) from None
+    with held:
+        yield
+
+
+def folder_lock(folder: Path) -> AbstractContextManager[None]:
+    """Keep a second process out of an output folder."""
+    return locked(folder / ".lock", folder)
+
+
+def stamp(kind: str, version: int) -> dict[str, Any]:
+    """The attributes that mark a stored file."""
+    return {"format": f"pcksurrogate {kind}", "format_version": version, "written_by": VERSION}
+
+
+def check_stamp(attributes: Any, path: PathLike, kind: str, version: int) -> None:
+    """Refuse a foreign file, or one of a newer format."""
+    if attributes.get("format") != f"pcksurrogate {kind}":
+        raise InputError(f"{path} is not a pcksurrogate {kind} file.")
+    if int(attributes["format_version"]) > version:
+        raise InputError(
+            f"{path} has the newer format {attributes['format_version']}, and this release reads up to "
+            f"{version}. Upgrade pcksurrogate."
+        )
+
+
+def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike) -> None:
+    """Write atomically. The file is built in memory, since HDF5 can crash when a disk fills."""
+    write_bytes(path, data.to_netcdf(engine="h5netcdf"))
+
+
+def read_netcdf(path: PathLike, kind: str, version: int) -> xr.DataTree:
+    """Read a whole stamped file, or say whether it is foreign, damaged or too new."""
+    import xarray as xr
+
+    with open(path, "rb") as file:
+        start = file.read(len(HDF5_SIGNATURE))
+    if not HDF5_SIGNATURE.startswith(start):
+        raise InputError(f"{path} is not a pcksurrogate {kind} file: it is not netCDF-4.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
+            tree = opened.load()
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is cut short or damaged ({error}). Restore it, or save it again."
+        ) from error
+    check_stamp(tree.attrs, path, kind, version)
+    return tree

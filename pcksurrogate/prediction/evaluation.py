@@ -1,0 +1,311 @@
+"""The compiled evaluation of a whole surrogate, shared by `predict`, the Op and the samplers.
+
+A surrogate is three flat arrays, laid out by `packed.py`:
+
+``layout`` (integers)
+    A header; the index and log flag of each free input; a record for each box of the tree; a
+    record for each element, the patches' first; and the elements' trend terms.
+``values`` (floats)
+    The bounds and the frame of the inputs; each box's cut and blend width; each patch's
+    centre, whitener and frame; and the elements.
+``factors`` (floats)
+    Each element's triangular variance factor. Empty when no variance is wanted.
+
+Fitted numbers are arguments, never globals, so one compiled function serves every surrogate.
+"""
+
+from functools import cache
+from typing import Any
+
+import llvmlite.binding
+import numpy as np
+from numba import carray, cfunc, types
+
+from pcksurrogate.element import GAUSSIAN, compiled, correlate
+from pcksurrogate.space import Array
+
+# The header of `layout`.
+INPUTS, FREE, OUTPUTS, KERNEL, DEPTH, MOST_FEATURES, DEGREE, PATCHES, BOXES, HEADER = range(10)
+# A box's record. A leaf has axis -1, and the place of its element's record in LOWER.
+AXIS, LOWER, UPPER, BOX_RECORD = range(4)
+# An element's record: three sizes, then where its parts start in `values`, `layout` and `factors`.
+POINTS, TERMS, COMPONENTS, VALUES_AT, TERMS_AT, FACTOR_AT, ELEMENT_RECORD = range(7)
+
+# Beyond this share of the box's width outside it, predictions stay constant and so stay finite.
+EXTRAPOLATION = 0.5
+# A patch has the weight (1 - r² / FADED²)⁴ at r times its region's radius. The boxes have none where
+# the patches' weights add up to more than one has on its region's surface.
+FADED = 1.3
+SURFACE_WEIGHT = (1 - FADED**-2) ** 4
+_C_SIGNATURE = types.void(
+    types.CPointer(types.int64), *[types.CPointer(types.float64)] * 4, *[types.int64] * 3
+)
+
+
+@compiled(reorders=True)
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(b)):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled(reorders=True)
+def _add_scaled(target: Array, scale: float, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] += scale * source[i]
+
+
+@compiled()
+def _legendre(x: float, values: Array, slopes: Array) -> None:
+    """Legendre polynomials at x, and their derivatives. `packed.py` folds their norms into the weights."""
+    values[0], slopes[0], before = 1.0, 0.0, 0.0
+    for k in range(1, len(values)):
+        values[k] = ((2 * k - 1) * x * values[k - 1] - (k - 1) * before) * (1.0 / k)
+        slopes[k] = k * values[k - 1] + x * slopes[k - 1]
+        before = values[k - 1]
+
+
+@compiled(reorders=True)
+def _kriging_variance(factor: Array, points: int, features: Array, solved: Array, gradient: bool) -> float:
+    """Solve with the packed triangular `factor`; leave d(variance)/d(features) in `solved` if asked."""
+    size, at = len(features), 0
+    for i in range(size):
+        row = factor[at : at + i + 1]
+        total = 0.0
+        for j in range(i):
+            total += row[j] * solved[j]
+        solved[i] = (features[i] - total) / row[i]
+        at += i + 1
+    variance = 1.0 - _dot(solved, solved[:points]) + _dot(solved[points:], solved[points:size])
+    if gradient:
+        for i in range(size):
+            solved[i] *= -2.0 if i < points else 2.0
+        for i in range(size - 1, -1, -1):
+            at -= i + 1
+            row = factor[at : at + i + 1]
+            solved[i] /= row[i]
+            pivot = solved[i]
+            for j in range(i):
+                solved[j] -= pivot * row[j]
+    return variance
+
+
+@compiled()
+def _element(
+    layout: Array, values: Array, factors: Array, record: int, unit: Array, work: Array, result: Array
+) -> None:
+    """Fill `result`, shaped (mean and variance, value and derivatives, outputs), for one element."""
+    free, outputs, degrees = layout[FREE], layout[OUTPUTS], layout[DEGREE] + 1
+    points, terms, components = layout[record + POINTS], layout[record + TERMS], layout[record + COMPONENTS]
+    size, at = points + terms, layout[record + VALUES_AT]
+    with_variance, with_gradient = result.shape[0] > 1, result.shape[1] > 1
+    frame, at = values[at : at + 3 * free + 1], at + 3 * free + 1
+    scaled_points, at = values[at : at + free * points], at + free * points
+    weights, at = values[at : at + components * size], at + components * size
+    loadings, at = values[at : at + components * outputs], at + components * outputs
+    offset, variance, floor = values[at:], values[at + outputs :], values[at + 2 * outputs :]
+    powers = layout[layout[record + TERMS_AT] :]
+    features, change, solved, slopes = work[:size], work[size : 2 * size], work[2 * size :], work[3 * size :]
+    scaled, table = work[4 * size : 4 * size + free], work[4 * size + free :]
+    table_slopes = table[free * degrees :]
+
+    for axis in range(free):
+        local = (unit[axis] - frame[axis]) * frame[free + axis]
+        scaled[axis] = local * frame[2 * free + axis]
+        _legendre(local, table[axis * degrees : (axis + 1) * degrees], table_slopes[axis * degrees :])
+    correlate(layout[KERNEL], scaled_points, points, scaled, features[:points], slopes)
+    for term in range(terms):
+        product = 1.0
+        for axis in range(free):
+            product *= table[axis * degrees + powers[term * free + axis]]
+        features[points + term] = product
+
+    mean = result[0, 0]
+    for j in range(outputs):
+        mean[j] = offset[j]
+    for k in range(components):
+        _add_scaled(mean, _dot(weights[k * size :], features), loadings[k * outputs :])
+    spread = 0.0
+    if with_variance:
+        factor = factors[layout[record + FACTOR_AT] :]
+        spread = _kriging_variance(factor, points, features, solved, with_gradient) + frame[3 * free]
+        for j in range(outputs):
+            result[1, 0, j] = max(spread, 0.0) * variance[j] + floor[j]
+    if not with_gradient:
+        return
+
+    if layout[KERNEL] == GAUSSIAN:
+        slopes = features
+    for axis in range(free):
+        row, stretch = scaled_points[axis * points :], frame[free + axis] * frame[2 * free + axis]
+        for i in range(points):
+            change[i] = slopes[i] * (row[i] - scaled[axis]) * stretch
+        for term in range(terms):
+            product = frame[free + axis]
+            for other in range(free):
+                entry = other * degrees + powers[term * free + other]
+                product *= table_slopes[entry] if other == axis else table[entry]
+            change[points + term] = product
+        result[:, 1 + axis] = 0.0
+        for k in range(components):
+            _add_scaled(result[0, 1 + axis], _dot(weights[k * size :], change), loadings[k * outputs :])
+        if spread > 0.0:
+            _add_scaled(result[1, 1 + axis], _dot(solved, change), variance)
+
+
+@compiled(reorders=True)
+def _into_frame(unit: Array, centre: Array, matrix: Array, out: Array) -> None:
+    """``(unit - centre) @ matrix``, for a flat matrix."""
+    out[:] = 0.0
+    for axis in range(len(out)):
+        _add_scaled(out, unit[axis] - centre[axis], matrix[axis * len(out) :])
+
+
+@compiled()
+def _stack_patches(count: int, shapes: Array, unit: Array, white: Array, stack: Array) -> int:
+    """Share the weight between the root box and the patches, stack those that get any, and return the top."""
+    free, top, total = len(unit), 0, 0.0
+    entry, root = 2 + free, stack[2 : 2 + free]
+    for patch in range(count):
+        shape = shapes[patch * free * (1 + 2 * free) :]
+        _into_frame(unit, shape, shape[free:], white)
+        depth = 1 - _dot(white, white) / FADED**2
+        if depth > 1e-8:
+            top += 1
+            here, weight = top * entry, (depth * depth) * (depth * depth)
+            stack[here], stack[here + 1] = -1 - patch, weight
+            for axis in range(free):
+                stack[here + 2 + axis] = -8 / (FADED**2 * depth) * _dot(shape[free * (1 + axis) :], white)
+            total += weight
+            _add_scaled(root, weight, stack[here + 2 :])
+    lack = max(1 - total / SURFACE_WEIGHT, 0.0)
+    stack[1] = SURFACE_WEIGHT * lack * lack
+    whole = total + stack[1]
+    for axis in range(free):
+        white[axis] = root[axis] * (1 - 2 * lack) / whole
+        root[axis] *= -2 / (SURFACE_WEIGHT * lack) if lack else 0.0
+    for here in range(0, (top + 1) * entry, entry):
+        stack[here + 1] /= whole
+        _add_scaled(stack[here + 2 : here + entry], -1.0, white)
+    return top
+
+
+@compiled(allocates=True)
+def evaluate(layout: Array, values: Array, factors: Array, X: Array, out: Array) -> int:
+    """Evaluate (n, d) points into `out`, and count the entries of X that are NaN or out of bounds.
+
+    `out` is (n, 1 or 2, 1 or 1 + d, m). Its shape asks for the mean or for the variance too, and
+    for values or for their derivatives by each input too.
+    """
+    free = layout[FREE]
+    work = np.empty(4 * layout[MOST_FEATURES] + free * (2 * layout[DEGREE] + 3))
+    state = np.empty(3 * free + (2 + free) * (1 + layout[DEPTH] + layout[PATCHES]))
+    result = np.empty((out.shape[1], 1 + free if out.shape[2] > 1 else 1, layout[OUTPUTS]))
+    return _evaluate_rows(layout, values, factors, X, out, work, state, result)
+
+
+@compiled()
+def _evaluate_rows(
+    layout: Array,
+    values: Array,
+    factors: Array,
+    X: Array,
+    out: Array,
+    work: Array,
+    state: Array,
+    result: Array,
+) -> int:
+    inputs, free = layout[INPUTS], layout[FREE]
+    moments, orders = result.shape[:2]
+    tree, cuts = HEADER + 2 * free, 2 * inputs + 2 * free
+    shapes, patch_records = values[cuts + 2 * layout[BOXES] :], tree + BOX_RECORD * layout[BOXES]
+    unit, chain, turned = state[:free], state[free : 2 * free], state[2 * free : 3 * free]
+    # Still to visit: a box, or -1 - a patch; its weight; and the weight's logarithmic derivatives.
+    stack = state[3 * free :]
+    strays = 0
+
+    for row in range(len(X)):
+        target, undefined = out[row], False
+        for i in range(inputs):
+            strays += not values[i] <= X[row, i] <= values[inputs + i]
+        for axis in range(free):
+            x, span = X[row, layout[HEADER + axis]], values[2 * inputs + free + axis]
+            chain[axis] = 1 / span
+            undefined |= np.isnan(x)
+            if layout[HEADER + free + axis]:
+                chain[axis] /= max(x, 1e-300)
+                x = np.log(max(x, 1e-300))
+            unit[axis] = (x - values[2 * inputs + axis]) / span
+            if abs(unit[axis] - 0.5) > 0.5 + EXTRAPOLATION:
+                unit[axis], chain[axis] = min(max(unit[axis], -EXTRAPOLATION), 1 + EXTRAPOLATION), 0.0
+        target[:] = np.nan if undefined else 0.0
+        top = -1 if undefined else 0
+        stack[: 2 + free] = 0.0
+        stack[1] = 1.0
+        if layout[PATCHES] and not undefined:
+            top = _stack_patches(layout[PATCHES], shapes, unit, turned, stack)
+        while top >= 0 and stack[top * (2 + free) + 1] + top > 0:
+            here = top * (2 + free)
+            box = int(stack[here])
+            record = tree + BOX_RECORD * max(box, 0)
+            axis = layout[record + AXIS] if box >= 0 else -1
+            if axis >= 0:
+                beyond, width = unit[axis] - values[cuts + 2 * box], values[cuts + 2 * box + 1]
+                if abs(beyond) >= width:
+                    stack[here] = layout[record + (UPPER if beyond >= 0 else LOWER)]
+                    continue
+                # Both sides count, with the smooth steps s²(3 - 2s) of s and of 1 - s as weights.
+                top += 1
+                there = here + 2 + free
+                for i in range(2 + free):
+                    stack[there + i] = stack[here + i]
+                for side, child, sign in ((here, LOWER, -1.0), (there, UPPER, 1.0)):
+                    s = max(0.5 + 0.5 * sign * beyond / width, 1e-100)
+                    stack[side] = layout[record + child]
+                    stack[side + 1] *= s * s * (3 - 2 * s)
+                    stack[side + 2 + axis] += 3 * sign * (1 - s) / (s * (3 - 2 * s) * width)
+                continue
+            top -= 1
+            weight = stack[here + 1]
+            element, place, frame = layout[record + LOWER], unit, shapes
+            if box < 0:
+                shape = shapes[(-1 - box) * free * (1 + 2 * free) :]
+                element, place = patch_records + (-1 - box) * ELEMENT_RECORD, turned
+                frame = shape[free * (1 + free) :]
+                _into_frame(unit, shape, frame, turned)
+            _element(layout, values, factors, element, place, work, result)
+            for moment in range(moments):
+                _add_scaled(target[moment, 0], weight, result[moment, 0])
+                for axis in range(orders - 1):
+                    slope, scale = target[moment, 1 + layout[HEADER + axis]], weight * chain[axis]
+                    if box >= 0:
+                        _add_scaled(slope, scale, result[moment, 1 + axis])
+                    for other in range(free if box < 0 else 0):
+                        _add_scaled(slope, scale * frame[axis * free + other], result[moment, 1 + other])
+                    _add_scaled(slope, scale * stack[here + 2 + axis], result[moment, 0])
+    return strays
+
+
+def by_symbol() -> Any:
+    """`evaluate` for other compiled code: pointers to its arrays, then the first three sizes of `out`.
+
+    Numba would otherwise copy the kernels into each caller, optimise them again there, and keep
+    stale copies in that caller's disk cache.
+    """
+    llvmlite.binding.add_symbol("pcksurrogate_evaluate", _c_function().address)
+    return types.ExternalFunction("pcksurrogate_evaluate", _C_SIGNATURE)
+
+
+@cache
+def _c_function() -> Any:
+    return cfunc(_C_SIGNATURE, cache=True)(_from_pointers)
+
+
+def _from_pointers(
+    layout: Any, values: Any, factors: Any, X: Any, out: Any, rows: int, moments: int, orders: int
+) -> None:
+    # The kernels read lengths from `layout`, never from these three arrays.
+    unbounded = 1 << 40
+    flat = carray(layout, unbounded), carray(values, unbounded), carray(factors, unbounded)
+    evaluate(*flat, carray(X, (rows, layout[INPUTS])), carray(out, (rows, moments, orders, layout[OUTPUTS])))

@@ -1,0 +1,132 @@
+"""The surrogate file: fitted numbers in netCDF, never pickle. See docs/reference/formats.md."""
+
+from __future__ import annotations
+
+import json
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pcksurrogate._support import PathLike, read_netcdf, stamp, write_netcdf
+from pcksurrogate.element import KERNELS, Element
+from pcksurrogate.errors import InputError
+from pcksurrogate.partition import Box
+from pcksurrogate.prediction import Packed, Patch
+from pcksurrogate.space import Array, Domain, Ellipsoid
+
+# Version 2 added patches.
+FORMAT_VERSION = 2
+PARTS = [field.name for field in fields(Element)]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """All that the file holds. `kind` names the surrogate's class, and `columns` those of a data frame X."""
+
+    kind: str
+    settings: dict[str, Any]
+    columns: Any
+    packed: Packed
+    X: Array
+    y: Array
+    loo_predictions: Array
+    element_errors: Array
+
+
+def write_surrogate(stored: Stored, path: PathLike) -> None:
+    packed, boxes = stored.packed, list(stored.packed.tree.walk())
+    outputs = ("run", "output")[: stored.y.ndim]
+    variables: dict[str, Any] = {
+        "X": (("run", "input"), stored.X),
+        "y": (outputs, stored.y),
+        "loo_predictions": (outputs, stored.loo_predictions),
+        "element_loo_errors": ("element", stored.element_errors),
+        "cut_axis": ("box", [box.axis if box.children else -1 for box in boxes]),
+        "cut_position": ("box", [box.position for box in boxes]),
+        "cut_sharp": ("box", [int(box.sharp) for box in boxes]),
+    }
+    if packed.patches:
+        matrix = ("patch", "free_input", "direction")
+        variables["patch_centre"] = (matrix[:2], [patch.region.centre for patch in packed.patches])
+        variables["patch_whitener"] = (matrix, [patch.region.whitener for patch in packed.patches])
+        variables["patch_frame"] = (matrix, [patch.frame for patch in packed.patches])
+    elements = [*packed.elements, *(patch.element for patch in packed.patches)]
+    for name in PARTS:
+        arrays = [getattr(element, name) for element in elements]
+        variables[name] = (f"{name}_entry", np.concatenate([array.ravel() for array in arrays]))
+        shapes = [(*array.shape, -1, -1)[:2] for array in arrays]
+        variables[f"{name}_shape"] = (("element", "axis"), np.array(shapes, dtype=np.int64))
+    description = {
+        "class": stored.kind,
+        "settings": stored.settings,
+        "domain": packed.domain.as_dict(),
+        "kernel": KERNELS[packed.kernel],
+        "blend": packed.blend,
+        "columns": stored.columns,
+    }
+    dataset = xr.Dataset(variables, attrs=stamp("surrogate", FORMAT_VERSION))
+    dataset.attrs["description"] = json.dumps(description, default=_plain)
+    dataset.attrs["checksum"] = _checksum(dataset)
+    write_netcdf(dataset, path)
+
+
+def read_surrogate(path: PathLike) -> Stored:
+    dataset = read_netcdf(path, "surrogate", FORMAT_VERSION).to_dataset()
+    # The compiled kernels trust the shapes that they are given, so damage must stop here.
+    if dataset.attrs.get("checksum") != _checksum(dataset):
+        raise InputError(f"{path} is damaged: its checksum does not match. Restore it, or save it again.")
+    description = json.loads(dataset.attrs["description"])
+    data = {str(name): variable.to_numpy() for name, variable in dataset.items()}
+    domain = Domain.from_bounds(description["domain"])
+    tree = Box.cube(domain.dimension)
+    cuts = zip(data["cut_axis"], data["cut_position"], data["cut_sharp"], strict=True)
+    # `walk` looks at a box's children only after yielding it, so it follows the cuts made here.
+    for box, (axis, position, sharp) in zip(tree.walk(), cuts, strict=True):
+        if axis >= 0:
+            box.cut(int(axis), position, bool(sharp))
+    columns = [_unflatten(data[name], data[f"{name}_shape"]) for name in PARTS]
+    elements = [Element(*parts) for parts in zip(*columns, strict=True)]
+    leaves, shapes = (
+        len(tree.leaves()),
+        [data.get(f"patch_{name}", ()) for name in ("centre", "whitener", "frame")],
+    )
+    patches = [
+        Patch(element, Ellipsoid(centre, whitener), frame)
+        for element, centre, whitener, frame in zip(elements[leaves:], *shapes, strict=True)
+    ]
+    kernel = KERNELS.index(description["kernel"])
+    packed = Packed(domain, tree, elements[:leaves], kernel, description["blend"], patches)
+    fit = (data[name] for name in ("X", "y", "loo_predictions", "element_loo_errors"))
+    return Stored(
+        description["class"], _with_tuples(description["settings"]), description["columns"], packed, *fit
+    )
+
+
+def _unflatten(entries: Array, shapes: Array) -> Iterator[Array]:
+    start = 0
+    for padded in shapes:
+        shape = padded[padded >= 0]
+        end = start + int(np.prod(shape))
+        yield entries[start:end].reshape(shape)
+        start = end
+
+
+def _checksum(dataset: xr.Dataset) -> str:
+    total = zlib.crc32(str(dataset.attrs.get("description")).encode())
+    for name in sorted(map(str, dataset)):
+        total = zlib.crc32(np.asarray(dataset[name], dtype="<f8").tobytes(), total)
+    return f"{total:08x}"
+
+
+def _plain(value: Any) -> Any:
+    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
+
+
+def _with_tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_tuples(entry) for key, entry in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

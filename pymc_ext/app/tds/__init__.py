@@ -1,1 +1,0 @@
-"""`pck tds`: hydrogen traps from measured desorption spectra."""

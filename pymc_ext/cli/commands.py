@@ -1,0 +1,140 @@
+"""The `pck` command. Heavy imports wait inside the commands, so that --help answers at once."""
+
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pcksurrogate._support import VERSION
+from pcksurrogate.errors import InputError, SimulatorError
+
+TRUSTED, FAILED, BAD_INPUT, NOT_TRUSTED = range(4)
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The output folder. By default, 'results' beside the file.")
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pcksurrogate {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find the parameters of a slow simulator from data, and check the answer on the simulator.
+
+    Exit status: 0 trusted, 3 finished but not trusted, 2 bad input, 1 any other failure.
+    """
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = Path("demo-results"),
+    runs: Annotated[int, typer.Option(help="The most simulator runs.")] = 1000,
+    seed: Annotated[int, typer.Option(help="The random seed.")] = 0,
+) -> None:
+    """Find two hydrogen traps from a synthetic desorption spectrum. It needs no files."""
+    folder = _output_folder(out)
+    from pymc_ext.cli.demo import run_demo
+
+    _finish(run_demo(folder, runs, seed), folder)
+
+
+@app.command()
+def calibrate(
+    study: Annotated[Path, typer.Argument(metavar="STUDY.toml")],
+    out: Out = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the study, run the simulator once, and stop.")
+    ] = False,
+) -> None:
+    """Calibrate your simulator. After an interruption, the same command resumes."""
+    from pymc_ext.study import read_study, run_study, try_study
+
+    loaded = read_study(study)
+    folder = _output_folder(out or study.parent / "results")
+    if dry_run:
+        print(try_study(loaded, folder))
+    else:
+        _finish(run_study(loaded, folder), folder)
+
+
+@app.command()
+def tds(experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.toml")], out: Out = None) -> None:
+    """Find hydrogen traps, and how many there are, from measured desorption spectra."""
+    from pymc_ext.tds import read_experiment
+
+    loaded = read_experiment(experiment)
+    folder = _output_folder(out or experiment.parent / "results")
+    from pymc_ext.tds import fit_experiment
+
+    _finish(fit_experiment(loaded, folder), folder)
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
+    tds: Annotated[bool, typer.Option("--tds", help="Write an experiment for 'pck tds' instead.")] = False,
+) -> None:
+    """Write a working example study, with synthetic data."""
+    from pymc_ext.cli.examples import write_example
+
+    path = write_example(folder, tds)
+    print(f"Wrote {path} and the files that it names. Next: pck {'tds' if tds else 'calibrate'} {path}")
+
+
+def main() -> None:
+    """Run the command line, and turn errors into a message and an exit status."""
+    # A scheduler's polite request to stop is treated as Ctrl-C, so that programs in flight are ended too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    warnings.showwarning = lambda message, *_where, **_more: print(f"Warning: {message}", file=sys.stderr)
+    # Neither notice bears on what these commands do.
+    warnings.filterwarnings("ignore", r"PyTensor could not link to a BLAS|\s*ArviZ is undergoing")
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+    try:
+        app()
+    except SystemExit as stop:
+        if stop.code != 128 + signal.SIGINT:
+            raise
+        resumes = " The finished runs are stored, and the same command resumes." * (
+            "calibrate" in sys.argv[1:2]
+        )
+        _fail(f"Interrupted.{resumes}", FAILED)
+    except InputError as error:
+        _fail(error, BAD_INPUT)
+    except (SimulatorError, OSError) as error:
+        _fail(error, FAILED)
+
+
+def _fail(message: object, status: int) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def _output_folder(path: Path) -> Path:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(
+            f"{path} cannot be the output folder ({error.strerror}). Choose another with --out."
+        ) from None
+    if not os.access(path, os.W_OK):
+        raise InputError(f"{path} is not writable. Choose another folder with --out.")
+    return path.resolve()
+
+
+def _finish(result: Any, folder: Path) -> None:
+    print(f"{result}\n\nReport: {folder / 'report.html'}")
+    raise typer.Exit(TRUSTED if result.check.trusted else NOT_TRUSTED)

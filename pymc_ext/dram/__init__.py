@@ -1,1 +1,0 @@
-"""Delayed-rejection adaptive Metropolis: the chain, and the PyMC step around it."""

@@ -1,0 +1,171 @@
+"""A Gaussian mixture that follows a cloud of particles, and proposes their moves.
+
+It is refitted thousands of times and need only be rough, so a few bare EM steps replace
+scikit-learn's estimator, whose checks cost more than the fit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pcksurrogate.element import compiled, exp_negative
+from pcksurrogate.space import Array
+
+# A thin, curved ridge needs a component for each stretch of it that is straight.
+MOST_COMPONENTS = 20
+EM_STEPS = 8
+# A proposal narrower than its target traps particles in the tails.
+INFLATION = 1.2
+
+
+class Mixture:
+    """(k,) weights, (k, d) means and (k, d, d) covariances."""
+
+    def __init__(self, weights: Array, means: Array, covariances: Array) -> None:
+        self.weights, self.means, self.covariances = weights / weights.sum(), means, covariances
+        self._factors = np.linalg.cholesky(covariances)
+        self._whiteners = np.linalg.inv(self._factors)
+        log_volumes = np.log(np.diagonal(self._factors, axis1=1, axis2=2)).sum(axis=1)
+        self._log_heights = np.log(self.weights) - log_volumes - 0.5 * means.shape[1] * np.log(2 * np.pi)
+
+    @classmethod
+    def fit(
+        cls,
+        points: Array,
+        rng: np.random.Generator,
+        most: int = MOST_COMPONENTS,
+        start: Mixture | None = None,
+    ) -> Mixture:
+        """Fit to (n, d) points, with one broad component added for what they have missed.
+
+        EM is slow to make components thin, so it goes on from an earlier mixture if there is one to `start` from.
+        """
+        size, dimension = points.shape
+        centre = points.mean(axis=0)
+        floor = np.diag((1e-13 * (np.abs(centre) + 1e-3)) ** 2 + 1e-12 * points.var(axis=0))
+        spread = np.atleast_2d(np.cov(points.T, bias=True)) + floor
+        count = int(np.clip(size // (6 * dimension + 10), 1, most))
+        labels = np.zeros(size, int) if start is None else np.argmax(start.shares(points)[0], axis=0)
+        shares = _divided(points, labels, count, spread, rng)
+        for left in range(EM_STEPS if len(shares) > 1 else 1, 0, -1):
+            shares = shares[shares.sum(axis=1) > 0.5]
+            masses, means, scatters = _moments(points, shares)
+            # Components with few points borrow their shape from the others.
+            pooled = scatters.sum(axis=0) / size + floor
+            borrowed = ((dimension + 2) / (1 + (masses / (2 * dimension + 2)) ** 6))[:, None, None]
+            covariances = (scatters + borrowed * pooled) / (masses[:, None, None] + borrowed) + floor
+            if left > 1:
+                shares = cls(masses, means, covariances).shares(points)[0]
+        return cls(
+            np.append(masses + 0.01 * size, 0.04 * size),
+            np.vstack([means, centre]),
+            np.concatenate([INFLATION * covariances, [3 * spread]]),
+        )
+
+    @classmethod
+    def joined(cls, mixtures: list[Mixture], shares: Iterable[float]) -> Mixture:
+        """The mixture of these, in proportion to their `shares`."""
+        return cls(
+            np.concatenate([share * part.weights for part, share in zip(mixtures, shares, strict=True)]),
+            np.concatenate([part.means for part in mixtures]),
+            np.concatenate([part.covariances for part in mixtures]),
+        )
+
+    def shares(self, points: Array) -> tuple[Array, Array]:
+        """Each component's (k, n) share of the density at the points, and its (n,) logarithm."""
+        return _shares(np.ascontiguousarray(points.T), self.means, self._whiteners, self._log_heights)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        components = rng.choice(len(self.weights), count, p=self.weights)
+        return self.means[components] + self._noise(components, rng)
+
+    def propose(self, points: Array, shares: Array, steps: Array, rng: np.random.Generator) -> Array:
+        """A move that is reversible with respect to the mixture, so that it cancels from Metropolis's ratio.
+
+        Each point takes a Crank–Nicolson step, of relative size `steps`, within a component drawn
+        by its `shares`. A size of 1 is a fresh draw from the whole mixture, which crosses between modes.
+        """
+        chances = np.where(steps < 1, shares, self.weights[:, None])
+        components = np.minimum(
+            (np.cumsum(chances, axis=0) < rng.random(len(points))).sum(axis=0), len(chances) - 1
+        )
+        means, steps = self.means[components], steps[:, None]
+        return means + np.sqrt(1 - steps**2) * (points - means) + steps * self._noise(components, rng)
+
+    def _noise(self, components: Array, rng: np.random.Generator) -> Array:
+        standard = rng.standard_normal((len(components), self.means.shape[1]))
+        return np.einsum("nij,nj->ni", self._factors[components], standard)
+
+
+def _divided(points: Array, labels: Array, count: int, spread: Array, rng: np.random.Generator) -> Array:
+    """(k, n) memberships: the groups that the labels make, with the widest halved until there are `count`."""
+    white = points @ np.linalg.inv(np.linalg.cholesky(spread)).T
+    groups = sorted((np.flatnonzero(labels == label) for label in np.unique(labels)), key=len)[-count:]
+    groups = [rows for rows in groups if len(rows) > points.shape[1] or rows is groups[-1]]
+    while len(groups) < count:
+        rows = groups.pop(int(np.argmax([len(rows) for rows in groups])))
+        offsets = white[rows] - white[rows].mean(axis=0)
+        # A point's direction is drawn by its distance, since clusters and bends lie where points are far out.
+        sizes = np.sum(offsets**2, axis=1) + 1e-300
+        direction = offsets[rng.choice(len(rows), p=sizes / sizes.sum())]
+        beyond = offsets @ (offsets.T @ (offsets @ direction)) > 0
+        if beyond.all() or not beyond.any():
+            groups.append(rows)
+            break
+        groups += [rows[beyond], rows[~beyond]]
+    shares = np.zeros((len(groups), len(points)))
+    for share, rows in zip(shares, groups, strict=True):
+        share[rows] = 1.0
+    return shares
+
+
+@compiled(allocates=True)
+def _shares(points: Array, means: Array, whiteners: Array, log_heights: Array) -> tuple[Array, Array]:
+    """For (d, n) points, so that every inner loop runs along them."""
+    dimension, size = points.shape
+    shares, top, total = np.empty((len(means), size)), np.full(size, -np.inf), np.zeros(size)
+    white = np.empty(size)
+    for k in range(len(means)):
+        logs = shares[k]
+        logs[:] = log_heights[k]
+        for i in range(dimension):
+            white[:] = 0.0
+            for j in range(i + 1):
+                weight, mean, row = whiteners[k, i, j], means[k, j], points[j]
+                for n in range(size):
+                    white[n] += weight * (row[n] - mean)
+            for n in range(size):
+                logs[n] -= 0.5 * white[n] * white[n]
+        for n in range(size):
+            top[n] = max(top[n], logs[n])
+    for k in range(len(means)):
+        row = shares[k]
+        for n in range(size):
+            row[n] = exp_negative(row[n] - top[n])
+            total[n] += row[n]
+    return shares / total, top + np.log(total)
+
+
+@compiled(allocates=True, reorders=True)
+def _moments(points: Array, shares: Array) -> tuple[Array, Array, Array]:
+    """Each component's mass, mean and scatter matrix. Points with next to no share in it are skipped."""
+    count, dimension = len(shares), points.shape[1]
+    masses, means = np.zeros(count), np.zeros((count, dimension))
+    scatters, offset = np.zeros((count, dimension, dimension)), np.empty(dimension)
+    for k in range(count):
+        rows = np.flatnonzero(shares[k] > 1e-5)
+        for n in rows:
+            masses[k] += shares[k, n]
+            for i in range(dimension):
+                means[k, i] += shares[k, n] * points[n, i]
+        means[k] /= masses[k]
+        for n in rows:
+            for i in range(dimension):
+                offset[i] = points[n, i] - means[k, i]
+            for i in range(dimension):
+                scaled = shares[k, n] * offset[i]
+                for j in range(dimension):
+                    scatters[k, i, j] += scaled * offset[j]
+    return masses, means, scatters
