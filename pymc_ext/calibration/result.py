@@ -17,7 +17,7 @@ from pcksurrogate.simulators import RUNS_VERSION
 from pcksurrogate.surrogate import Surrogate, load
 from pymc_ext import compat
 from pymc_ext.calibration.verdict import Check
-from pymc_ext.diagnostics import scalar_draws
+from pymc_ext.diagnostics import estimates, scalar_draws
 
 # Version 2 of the summary added the search's figures to its check.
 SUMMARY_VERSION, POSTERIOR_VERSION = 2, 1
@@ -92,7 +92,7 @@ class Result:
 
     def __str__(self) -> str:
         lines = [
-            self.summary().to_string(float_format="{:.4g}".format),
+            estimates(scalar_draws(self.idata)),
             "",
             f"{'Trusted' if self.check.trusted else 'NOT TRUSTED'}, after {self.runs.sizes['run']} simulator runs. "
             + self.check.reason,

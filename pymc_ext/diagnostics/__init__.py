@@ -9,6 +9,7 @@ from pcksurrogate._support import lazy_names
 
 if TYPE_CHECKING:
     from pymc_ext.diagnostics.comparison import compare_samplers
+    from pymc_ext.diagnostics.digits import estimates, plus_minus, rounded
     from pymc_ext.diagnostics.plots import draw_marginal, plot_comparison, plot_hdr
     from pymc_ext.diagnostics.regions import hdr, marginal_distance, region, scalar_draws
 else:

@@ -9,7 +9,7 @@ from pcksurrogate._support import lazy_names
 
 if TYPE_CHECKING:
     from pymc_ext.report.figures import WIDTH, new_figure
-    from pymc_ext.report.page import Part, plus_minus, write_report
+    from pymc_ext.report.page import Part, write_report
     from pymc_ext.report.series import Series
 else:
     __getattr__, __dir__ = lazy_names(__name__)

@@ -28,7 +28,7 @@ from pymc_ext.calibration.verdict import (
     MOST_PARETO_K,
     MOST_R_HAT,
 )
-from pymc_ext.diagnostics import region, scalar_draws
+from pymc_ext.diagnostics import plus_minus, region, rounded, scalar_draws
 from pymc_ext.report import figures
 from pymc_ext.report.series import Series
 
@@ -98,20 +98,6 @@ def write_report(
         versions=versions,
     )
     write_bytes(out / "report.html", page.encode(errors="replace"))
-
-
-def rounded(value: float, sd: float) -> str:
-    """A value to the place of its sd's second digit."""
-    if not (sd > 0 and np.isfinite(value)):
-        return f"{value:.4g}"
-    place = int(np.floor(np.log10(sd))) - 1
-    if -7 < place < 4:
-        return f"{round(value, -place):.{max(-place, 0)}f}"
-    return f"{value:.{max(int(np.floor(np.log10(max(abs(value), sd)))) - place, 0)}e}"
-
-
-def plus_minus(mean: float, sd: float) -> str:
-    return f"{rounded(mean, sd)}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{rounded(sd, sd)}"
 
 
 def _parameters(result: Result, draws: dict[str, Array]) -> Part:

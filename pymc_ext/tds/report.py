@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from scipy.constants import Avogadro
 
 from pcksurrogate.plots import literal
-from pymc_ext.report import WIDTH, Part, Series, new_figure, plus_minus, write_report
+from pymc_ext.diagnostics import plus_minus
+from pymc_ext.report import WIDTH, Part, Series, new_figure, write_report
 from pymc_ext.tds.findings import CLEAR_LOG_ODDS, TrapFindings, best_draw, misfits
 from pymc_ext.tds.model import suffixes
 
