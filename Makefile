@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint docs refresh-docs benchmarks
 
 demo: $(VENV)/has-core
 	$(BIN)/pck demo
@@ -16,6 +16,13 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/manual
+	@echo "The manual is at build/manual/index.html"
+
+refresh-docs: $(VENV)/has-test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m docs.tools.refresh
 
 benchmarks: $(VENV)/has-bench
 	for name in surrogate samplers calibration cost traps; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -262,7 +262,7 @@ def aquifer():
 def published_problem(name):
     """Its reference gives the logarithms of the parameters whose prior is uniform in those."""
     simulator, bounds, observed, sigma = published.MODELS[name]()
-    known = json.loads((published.FOLDER / "references.json").read_text())[name]
+    known = json.loads((ROOT / "benchmarks" / "published_posteriors.json").read_text())[name]
 
     def arrange(draws):
         return {key: np.log10(draws[key]) if "log" in bounds[key] else draws[key] for key in bounds}
@@ -303,7 +303,9 @@ REALISTIC = [*published.MODELS, "kirby2_rounded", "kirby2_no_sigma", "aquifer"]
 
 def available(names):
     """Those of the problems whose measurements are here. It says which are left out."""
-    missing = {name: "PCK_DATA" for name in ("himmelblau", "lynx_hare") if not (DATA / name).is_dir()}
+    missing = {
+        name: "PCK_DATA" for name in ("himmelblau", "lynx_hare", "novak_4340") if not (DATA / name).is_dir()
+    }
     if not published.FOLDER.is_dir():
         missing |= dict.fromkeys(set(REALISTIC) - set(SYNTHETIC), "PCK_PROBLEMS")
     for name in filter(missing.get, names):

@@ -7,7 +7,7 @@ import numpy as np
 
 import pymc_ext as px
 from benchmarks.common import RESULTS, main, peak_gigabytes, show, timed, trials
-from benchmarks.problems import DATA
+from benchmarks.problems import DATA, available
 from pymc_ext.tds.findings import misfits
 
 MATERIAL = {
@@ -101,6 +101,8 @@ def fit_steel(rates, count, correlated):
 
 
 def steel():
+    if not available(["novak_4340"]):
+        return
     jobs = [([200], [1, 2, 3, 4], False), ([200], 3, False), ([200], 3, True), ([200, 100, 50], 3, False)]
     show("AISI 4340 steel", trials(fit_steel, jobs))
 

@@ -9,7 +9,7 @@ from pcksurrogate.errors import InputError
 
 
 def dropwave(x: ArrayLike) -> Any:
-    """The paper's Drop-Wave function, 1 - cos(2πr) + r/10 with r = |x|, studied on [-10, 10]².
+    """The paper's Drop-Wave function, 1 - cos(2πr) + r/10 at the distance r from 0, studied on [-10, 10]².
 
     Parameters
     ----------

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         TableSource,
         existing_file,
         read_toml,
+        setting,
         validate,
     )
 else:

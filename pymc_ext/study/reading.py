@@ -41,7 +41,7 @@ class Study:
 
     @property
     def runs(self) -> int:
-        return self.file.run.runs or 1000
+        return self.file.run.runs
 
     def simulator(self, out: Path) -> Simulator:
         settings, folder = self.file.simulator, self.path.parent

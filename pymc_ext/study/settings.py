@@ -22,24 +22,31 @@ TYPOGRAPHY = str.maketrans(
 
 
 class Section(BaseModel):
-    """A table of a TOML file. A field's description completes the sentence "It must be ..."."""
+    """A table of a TOML file. Its fields are made by `setting`, and the manual's tables are made from them."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, arbitrary_types_allowed=True)
 
 
+def setting(meaning: str, form: str, default: Any = ..., **limits: Any) -> Any:
+    """A key of a table. `meaning` is whole sentences, and `form` completes the sentence "It must be ..."."""
+    return Field(default, title=meaning, description=form, **limits)
+
+
 class Document(Section):
-    format_version: int = Field(FORMAT_VERSION, description="a whole number")
+    format_version: int = setting("The version of the file's format.", "a whole number", FORMAT_VERSION)
 
 
 class TableSource(Section):
-    sheet: str | None = Field(None, description="a sheet's name, in quotes")
-    decimal: Literal[".", ","] | None = Field(None, description='"." or ","')
+    sheet: str | None = setting(
+        "The sheet to read, where several in the workbook could be meant.", "a sheet's name, in quotes", None
+    )
+    decimal: Literal[".", ","] | None = setting(
+        "The decimal sign, where the file itself does not show it.", '"." or ","', None
+    )
 
 
 class RunSettings(Section):
-    runs: int | None = Field(None, ge=5, description="a whole number of at least 5")
-    seed: int = Field(0, ge=0, description="a whole number of at least 0")
-    workers: int | None = Field(None, ge=1, description="a whole number of at least 1")
+    seed: int = setting("The same seed gives the same result.", "a whole number of at least 0", 0, ge=0)
 
 
 Model = TypeVar("Model", bound=Document)

@@ -15,8 +15,8 @@ from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError
 from pcksurrogate.models import Plate
 from pcksurrogate.space import Array
-from pymc_ext.study import RunSettings, read_toml, validate
-from pymc_ext.tds.schema import Conditions, ExperimentFile
+from pymc_ext.study import read_toml, validate
+from pymc_ext.tds.schema import Conditions, ExperimentFile, ExperimentRun
 from pymc_ext.tds.spectra import Spectrum, read_spectrum, require_unit
 from pymc_ext.tds.units import AMOUNT, ENERGY, TEMPERATURE, Kind, convert, quantity
 
@@ -46,7 +46,7 @@ class Experiment:
     energies: tuple[float, float]
     densities: tuple[float, float]
     correlated: bool
-    run: RunSettings
+    run: ExperimentRun
 
     def bounds(self, count: int) -> dict[str, tuple[Any, ...]]:
         bounds: dict[str, tuple[Any, ...]] = {}

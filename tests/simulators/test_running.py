@@ -1,8 +1,6 @@
 """Simulators that misbehave, and the places where they run."""
 
 import os
-import socket
-import subprocess
 import sys
 import textwrap
 import threading
@@ -16,6 +14,7 @@ import pytest
 import pcksurrogate as pck
 from pcksurrogate.simulators.runner import Runner, keeping_runs
 from pcksurrogate.space.domain import Domain
+from tests.stand_ins import umbridge_server
 
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
 POINTS = pck.mipt(BOUNDS, 8, random_state=0)
@@ -175,33 +174,9 @@ def test_a_command_is_checked_before_it_runs(tmp_path):
 
 def test_a_umbridge_server_on_loopback():
     pytest.importorskip("umbridge")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    source = f"""
-        import functools, umbridge
-        from aiohttp import web
-        web.run_app = functools.partial(web.run_app, host="127.0.0.1")
-
-        class Scaled(umbridge.Model):
-            get_input_sizes = lambda self, config: [1, 1]
-            get_output_sizes = lambda self, config: [2]
-            supports_evaluate = lambda self: True
-            def __call__(self, x, config):
-                return [[config["factor"] * x[0][0], x[1][0]]]
-
-        umbridge.serve_models([Scaled("forward")], {port})
-    """
-    with subprocess.Popen([sys.executable, "-c", textwrap.dedent(source)]) as server:
-        try:
-            for _ in range(300):
-                with socket.socket() as client:
-                    if client.connect_ex(("127.0.0.1", port)) == 0:
-                        break
-                time.sleep(0.1)
-            simulator = pck.UMBridge(f"http://127.0.0.1:{port}", config={"factor": 2})
-            assert np.array_equal([run.output for run in run_all(simulator, workers=2)], POINTS * [2, 1])
-        finally:
-            server.kill()
+    with umbridge_server('return [[config["factor"] * x[0][0], x[1][0]]]', [1, 1], [2]) as address:
+        simulator = pck.UMBridge(address, config={"factor": 2})
+        assert np.array_equal([run.output for run in run_all(simulator, workers=2)], POINTS * [2, 1])
     with pytest.raises(pck.SimulatorError, match="Lost the UM-Bridge server"):
         run_all(simulator)
 

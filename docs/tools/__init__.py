@@ -1,0 +1,1 @@
+"""What keeps the manual true: running its examples, and generating its tables and pictures."""
