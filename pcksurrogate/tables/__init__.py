@@ -1,7 +1,8 @@
 """One reader for tables and printed numbers, as people and programs really save them.
 
 `text` decodes bytes, `cells` reads numbers, `grid` turns a text file or a workbook into rows of
-cells, and `reader` finds the names, the units and the data among those rows.
+cells, `rows` decides which of those are data, and `reader` finds their names, units and values. `printed`
+reads a program's output.
 """
 
 from typing import TYPE_CHECKING
@@ -10,7 +11,9 @@ from pcksurrogate._support import lazy_names
 
 if TYPE_CHECKING:
     from pcksurrogate.tables.cells import is_number
-    from pcksurrogate.tables.reader import Table, read_numbers, read_table, read_tables
+    from pcksurrogate.tables.grid import lines_with_digits
+    from pcksurrogate.tables.printed import read_numbers, rows_at
+    from pcksurrogate.tables.reader import Table, read_table, read_tables
     from pcksurrogate.tables.text import decode, read_bytes
 else:
     __getattr__, __dir__ = lazy_names(__name__)

@@ -6,9 +6,13 @@ from functools import lru_cache
 GAPS = frozenset(("", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?"))
 _TIDY = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": ""}
+    # East Asian keyboards write digits and signs at full width.
+    | {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)}
 )
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _EXPONENT = r"(?:[eEdD](?P<exponent>[+-]?\d+)|(?<=\d{3})(?P<bare>[+-]\d{3}))?"
+# Nearly every cell is spelt like this, and is told from text many times over.
+_PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?", re.ASCII)
 _PATTERNS = {
     decimal: re.compile(
         rf"(?P<sign>[+-]?)(?=[{decimal}]?\d)(?P<whole>\d*|[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+)"
@@ -24,7 +28,7 @@ def is_gap(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return readings(cell) != (None, None)
+    return _PLAIN.fullmatch(cell) is not None or readings(cell) != (None, None)
 
 
 @lru_cache(maxsize=1 << 16)
@@ -33,6 +37,8 @@ def readings(cell: str) -> tuple[float | None, float | None]:
     cell = cell.translate(_TIDY).strip().removeprefix("'")
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
+    if re.fullmatch(r"\d[\d.,]*-", cell):
+        cell = f"-{cell[:-1]}"  # As some instruments and business software write it.
     return _value(_PATTERNS["."].fullmatch(cell)), _value(_PATTERNS[","].fullmatch(cell))
 
 

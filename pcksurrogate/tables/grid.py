@@ -9,7 +9,9 @@ import warnings
 import zipfile
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from pcksurrogate.errors import InputError
 from pcksurrogate.tables.cells import is_gap, is_number
@@ -18,17 +20,29 @@ from pcksurrogate.tables.text import MAX_BYTES, decode, read_bytes, require_smal
 SPACES, WORKBOOK = " ", "xlsx"
 # Where two read the file equally well, the earlier is likelier to be meant.
 SEPARATORS = ("\t", ";", "|", SPACES, ",")
-COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0|VALUE|NUM!|REF!|NAME\?)|%(?=.*\w)|//|!)+", re.IGNORECASE)
-MAX_ROWS = 200_000
+COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0|VALUE|NUM!|REF!|NAME\?)|%(?=.*\w)|//|!)+ ?", re.IGNORECASE)
+MAX_ROWS, MAX_CELLS = 200_000, 2_000_000
+# About this many characters are looked at to find the separator.
+SAMPLE = 100_000
 
 
 @dataclass(frozen=True)
 class Row:
-    """The cells of one line, counted from 1. Lines that are wholly blank have no row."""
+    """The cells of one line, counted from 1. Lines that are wholly blank have no row.
+
+    A comment has the `marker` that it started with, and any space after that.
+    """
 
     number: int
     cells: list[str]
-    comment: bool = False
+    marker: str = ""
+
+    @property
+    def comment(self) -> bool:
+        return bool(self.marker)
+
+    def cell(self, index: int) -> str:
+        return self.cells[index] if index < len(self.cells) else ""
 
     def has_numbers(self) -> bool:
         return not self.comment and any(map(is_number, self.cells))
@@ -54,22 +68,41 @@ def read_grids(path: Path) -> list[Grid]:
     if content.startswith(b"PK\x03\x04"):
         return _sheets(content, path)
     text, encoding = decode(content, path)
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    _require_few_rows(len(lines), path)
+    _require_few_rows(sum(1 for _ in islice(re.finditer(r"\S.*", text), MAX_ROWS + 1)), path)
+    lines = [(number, line.rstrip("\n")) for number, line in enumerate(io.StringIO(text), 1) if line.strip()]
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip(" "), re.IGNORECASE) if lines else None
-    if declared:
-        return [Grid(_split(lines[1:], declared[1]), declared[1], encoding)]
-    separator = _separator(lines[:300] + lines[300:][-100:])
-    return [Grid(_split(lines, separator), separator, encoding)]
+    # A few long lines show the separator as well as many short ones.
+    count = max(min(300, len(lines) * SAMPLE // max(len(text), 1)), 4)
+    try:
+        separator = declared[1] if declared else _separator(lines[:count] + lines[count:][-count // 3 :])
+        _require_few_cells(len(text.split(None if separator == SPACES else separator, MAX_CELLS)), path)
+        return [Grid(_split(lines[bool(declared) :], separator), separator, encoding)]
+    except csv.Error as error:
+        raise InputError(f"{path} cannot be split into cells ({error}). Check its quotation marks.") from None
+
+
+def lines_with_digits(path: Path) -> int:
+    """About how many data rows a text file has, found without splitting it. A workbook gives 0."""
+    if (content := read_bytes(path)).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return 0
+    return sum(1 for _ in re.finditer(r"(?m)^[ \t]*+(?![#%!/])[^\d\n]*+\d", decode(content, path)[0]))
 
 
 def _separator(lines: list[tuple[int, str]]) -> str:
     """The separator that leaves the least of the data rows as text, and splits the header too."""
 
     def merit(separator: str) -> tuple[float, bool, bool]:
-        rows = _split(lines, separator)
-        data = [row for row in rows if row.has_numbers()]
-        if not data:
+        try:
+            rows = _split(lines, separator)
+        except csv.Error:
+            rows = []
+        # "12," is a number with a decimal comma, but far more often a cell and its separator.
+        data = [
+            row
+            for row in rows
+            if row.has_numbers() or (row.marker == "#" and any(map(is_number, row.cells[1:])))
+        ]
+        if not data or (separator != "," and sum(_has_stray_comma(row) for row in data) > len(data) / 2):
             return 0.0, False, False
         width = Counter(len(row.cells) for row in data).most_common(1)[0][0]
         numeric = sum(sum(map(is_number, row.cells)) / len(row.cells) for row in data)
@@ -89,6 +122,10 @@ def _separator(lines: list[tuple[int, str]]) -> str:
     return max((SPACES, ",", *SEPARATORS[:3]), key=merit)
 
 
+def _has_stray_comma(row: Row) -> bool:
+    return any(cell.endswith(",") for cell in row.cells)
+
+
 def _tabs_only_pad(lines: list[tuple[int, str]]) -> bool:
     tabbed, spaced = (
         Counter(len(row.cells) for row in _split(lines, separator) if row.has_numbers())
@@ -101,7 +138,7 @@ def _split(lines: list[tuple[int, str]], separator: str) -> list[Row]:
     rows, pending = [], iter(lines)
     for number, line in pending:
         marker = COMMENT.match(line)
-        line = line[marker.end() :] if marker else re.sub(r"(?<=\d)\s+#.*", "", line)
+        line = line[marker.end() :] if marker else re.sub(r"(?<=\d)\s+#(?!\d).*", "", line)
         # A quoted cell may run over a few lines, as a header with its unit underneath does.
         while not marker and re.search(rf'(?:^|{re.escape(separator)})"[^"]*$', line) and line.count('"') % 2:
             line += " " + next(pending, (0, '"'))[1]
@@ -112,12 +149,11 @@ def _split(lines: list[tuple[int, str]], separator: str) -> list[Row]:
                 cells = line.split()
             cells = [cell.strip('"') for cell in cells]
         else:
-            cells = next(
-                csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True)
-            )
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         cells = [cell.strip() for cell in cells]
-        if any(cells):
-            rows.append(Row(number, cells, marker is not None))
+        # In one column, pandas writes a gap as two quotation marks.
+        if any(cells) or line.strip() == '""':
+            rows.append(Row(number, cells, marker[0].lstrip() if marker else ""))
     return rows
 
 
@@ -127,20 +163,20 @@ def _sheets(content: bytes, path: Path) -> list[Grid]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             require_small(path, sum(entry.file_size for entry in archive.infolist()), 2 * MAX_BYTES)
+            settings = b"".join(
+                archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")
+            )
+        unfinished = re.search(rb'fullCalcOnLoad="(1|true)"', settings) is not None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # About styles and extensions, which are not read.
             books = [
                 openpyxl.load_workbook(io.BytesIO(content), True, data_only=only) for only in (True, False)
             ]
-            grids = []
-            for sheet, formulas in zip(*(book.worksheets for book in books), strict=True):
-                if sheet.sheet_state == "visible":
-                    sheet.reset_dimensions()
-                    formulas.reset_dimensions()
-                    lines = zip(
-                        sheet.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True
-                    )
-                    grids.append(Grid(_sheet_rows(list(lines), path), WORKBOOK, sheet=sheet.title))
+            grids = [
+                Grid(_sheet_rows(sheet, formulas, unfinished, path), WORKBOOK, sheet=sheet.title)
+                for sheet, formulas in zip(*(book.worksheets for book in books), strict=True)
+                if sheet.sheet_state == "visible"
+            ]
     except InputError:
         raise
     except Exception as error:
@@ -150,19 +186,28 @@ def _sheets(content: bytes, path: Path) -> list[Grid]:
     return grids
 
 
-def _sheet_rows(lines: list[tuple[tuple[object, ...], tuple[object, ...]]], path: Path) -> list[Row]:
-    rows = []
-    for number, (values, formulas) in enumerate(lines, 1):
-        # A formula that was never computed stays visible as text, rather than becoming a gap.
-        cells = [
-            _as_text(formula if value is None else value)
-            for value, formula in zip(values, formulas, strict=True)
-        ]
+def _sheet_rows(sheet: Any, formulas: Any, unfinished: bool, path: Path) -> list[Row]:
+    """In a workbook that its writer left `unfinished`, a result of 0 only stands in for one."""
+
+    def shown(cell: Any, formula: Any) -> object:
+        if formula.data_type != "f":
+            return cell.value
+        # An empty text is a result. A formula that was never computed stays visible, rather than becoming a gap.
+        missing = (cell.value is None and cell.data_type != "str") or (unfinished and cell.value == 0)
+        return getattr(formula.value, "text", formula.value) or "=" if missing else cell.value
+
+    rows: list[Row] = []
+    count = 0
+    sheet.reset_dimensions()
+    formulas.reset_dimensions()
+    for number, pair in enumerate(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True), 1):
+        _require_few_cells(count := count + len(pair[0]) + 1, path)
+        cells = list(map(_as_text, map(shown, *pair)))
         if marker := cells and not is_gap(cells[0]) and COMMENT.match(cells[0]):
             cells[0] = cells[0][marker.end() :].strip()
         if any(cells):
-            rows.append(Row(number, cells, bool(marker)))
-    _require_few_rows(len(rows), path)
+            rows.append(Row(number, cells, marker[0] if marker else ""))
+            _require_few_rows(len(rows), path)
     return rows
 
 
@@ -174,6 +219,11 @@ def _as_text(value: object) -> str:
 
 def _require_few_rows(count: int, path: Path) -> None:
     if count > MAX_ROWS:
+        raise InputError(f"{path} has more rows than the limit of {MAX_ROWS}. Keep only those that you need.")
+
+
+def _require_few_cells(count: int, path: Path) -> None:
+    if count > MAX_CELLS:
         raise InputError(
-            f"{path} has {count} rows, and the limit is {MAX_ROWS}. Keep only those that you need."
+            f"{path} has more cells than the limit of {MAX_CELLS}. Keep only the columns that you need."
         )

@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from difflib import get_close_matches
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,21 +17,26 @@ from pcksurrogate.errors import InputError, some
 from pcksurrogate.space import Array
 from pcksurrogate.tables.cells import is_gap, is_number, readings
 from pcksurrogate.tables.grid import SPACES, WORKBOOK, Grid, Row, read_grids
-from pcksurrogate.tables.text import decode, misreadings, read_bytes
+from pcksurrogate.tables.rows import numeric_columns, select_rows
+from pcksurrogate.tables.text import misreadings
 
 POINT, COMMA = range(2)
 
 
 class Table:
-    """Data rows, and for each column its `labels`: the cells above it, such as a name and a unit."""
+    """Data rows, and for each column its `labels`: the cells above it, such as a name and a unit.
 
-    def __init__(self, grid: Grid, path: Path, decimal: str | None = None) -> None:
+    Its `notes` say which rows were left out. `wanted` is the name of a column that will be asked for.
+    """
+
+    def __init__(self, grid: Grid, path: Path, decimal: str | None = None, wanted: str | None = None) -> None:
         self.sheet, self._grid = grid.sheet, grid
         self.place = f"{path}" if grid.sheet is None else f"{path}, sheet {grid.sheet!r}"
         self._decimal = None if decimal is None else ".,".index(decimal)
-        above, self.rows = self._find_data()
+        chosen = select_rows(grid, self.place, wanted)
+        above, self.rows, self.notes = chosen.above, chosen.data, chosen.notes
         self.width = max(_filled_width(row) for row in self.rows)
-        self.labels = self._find_labels(above)
+        self.labels = self._find_labels(above, chosen.header)
         self._require_regular_rows(above)
 
     def name(self, index: int) -> str:
@@ -39,7 +45,7 @@ class Table:
 
     def numeric_columns(self) -> list[int]:
         """Indices of the columns that mostly hold numbers."""
-        return _numeric_columns(self.rows)
+        return numeric_columns(self.rows)
 
     def find(self, column: str | int) -> int:
         """The index of a column given by its name, or by its number counting from 1."""
@@ -69,7 +75,7 @@ class Table:
     def column(self, column: str | int) -> Array:
         """One value for each data row, with NaN for a gap."""
         index = self.find(column)
-        cells = [_cell(row, index) for row in self.rows]
+        cells = [row.cell(index) for row in self.rows]
         decimal = self._decimal_of(cells)
         values = np.full(len(cells), np.nan)
         for i, (row, cell) in enumerate(zip(self.rows, cells, strict=True)):
@@ -96,65 +102,38 @@ class Table:
 
     def _matches(self, name: str) -> list[int]:
         spellings = [name, *misreadings(name, self._grid.encoding)]
-        for key in (str.strip, _folded, _without_unit):
-            wanted = {(_folded if key is _without_unit else key)(spelling) for spelling in spellings}
+        # Letter case counts for more than a unit: "T" is "T (K)" rather than "t".
+        for plain, unitless in product((_stripped, _folded), (False, True)):
+            wanted = set(map(plain, spellings))
             found = [
-                i for i, labels in enumerate(self.labels) if wanted & {*map(key, [*labels, " ".join(labels)])}
+                i
+                for i, labels in enumerate(self.labels)
+                if any(
+                    plain(_without_unit(text) if unitless else text) in wanted
+                    for text in [*labels, " ".join(labels)]
+                )
             ]
             if found:
                 return found
         return []
 
-    def _find_data(self) -> tuple[list[Row], list[Row]]:
-        """The rows above the data, and the data rows."""
-        rows = self._grid.rows
-        candidates = [row for row in rows if row.has_numbers()]
-        if not (columns := _numeric_columns(candidates)):
-            raise InputError(f"{self.place} holds no table of numbers. Check that it is the right file.")
-
-        def numbers(row: Row) -> int:
-            return 0 if row.comment else sum(is_number(_cell(row, i)) for i in columns)
-
-        most = max(map(numbers, candidates))
-        first = next(i for i, row in enumerate(rows) if numbers(row) == most)
-        width = len(rows[first].cells)
-        # A first row with a gap or a slip in it is still data, and must not pass for a title.
-        for i in range(first - 1, -1, -1):
-            row = rows[i]
-            gaps = not row.comment and all(is_gap(cell) for cell in row.cells) and "-" not in row.cells
-            damaged = numbers(row) and (len(row.cells) == width or all(map(is_number, row.cells)))
-            if (
-                gaps
-                or damaged
-                or (width == 1 and not row.comment and re.match(r"[-+.]?\d\S*$", row.cells[0]))
-            ):
-                first = i
-            elif not row.comment:
-                break
-        header = [row.cells for row in rows[:first]]
-        body = [row for row in rows[first:] if not row.comment and row.cells not in header]
-        while (
-            not numbers(body[-1])
-            and re.match(r"[^\W\d]|[*(=]", body[-1].cells[0])
-            and not is_gap(body[-1].cells[0])
-        ):
-            body.pop()  # A closing remark.
-        return rows[:first], body
-
-    def _find_labels(self, above: list[Row]) -> list[list[str]]:
+    def _find_labels(self, above: list[Row], numbered: Row | None) -> list[list[str]]:
         rows = [row for row in above if not re.fullmatch(r"[-=_+]{2,}", "".join(row.cells))]
         if self._grid.separator == SPACES:
             fitting = [row for row in rows if len(row.cells) == self.width]
         else:
-            fitting = [row for row in rows if sum(map(bool, row.cells[: self.width])) > (self.width > 1)]
+            least = 1 + (self.width > 1)
+            fitting = [
+                row for row in rows if row is numbered or sum(map(bool, row.cells[: self.width])) >= least
+            ]
             fitting = [
                 row for row in fitting if len(row.cells) >= self.width or self._grid.separator == WORKBOOK
             ]
             self.width = max([self.width, *(_filled_width(row) for row in fitting[-1:] if not row.comment)])
         # The nearest two are a name and perhaps a unit. Comments count only where there is no other header.
-        plain = [row for row in fitting if not row.comment and not row.has_numbers()]
+        plain = [row for row in fitting if not row.comment and (row is numbered or not row.has_numbers())]
         header = (plain or [row for row in fitting if row.comment])[-2:]
-        return [[cell for row in header if (cell := _cell(row, index))] for index in range(self.width)]
+        return [[_as_label(row.cell(i)) for row in header if row.cell(i)] for i in range(self.width)]
 
     def _require_regular_rows(self, above: list[Row]) -> None:
         separator, first_numeric = self._grid.separator, self.numeric_columns()[:1] == [0]
@@ -207,7 +186,12 @@ class Table:
                 else self._mixed(cells, sign)
             )
         if used == {POINT}:
-            return POINT if POINT in others or COMMA not in others else None
+            # Those who write 12.000 for twelve write 980.000 too, and those who write semicolons, decimal commas.
+            uneven = any(cell.isdigit() and int(cell) for cell in cells) and any(
+                re.search(r"\.\d\d0$", c) for c in cells
+            )
+            doubtful = COMMA in others or separator == ";" or (uneven and separator != ",")
+            return POINT if POINT in others or not doubtful else None
         if used == {COMMA} and POINT not in others and (COMMA in others or separator == ";"):
             return COMMA
         return POINT if separator == "," and set(others) == {POINT} else None
@@ -219,7 +203,9 @@ class Table:
         return sign
 
 
-def read_tables(path: PathLike, sheet: str | None = None, decimal: str | None = None) -> list[Table]:
+def read_tables(
+    path: PathLike, sheet: str | None = None, decimal: str | None = None, wanted: str | None = None
+) -> list[Table]:
     """The table of a text file, or of the named sheet, or of each sheet that holds numbers."""
     path = Path(path)
     grids = read_grids(path)
@@ -233,7 +219,7 @@ def read_tables(path: PathLike, sheet: str | None = None, decimal: str | None = 
     tables, errors = [], []
     for grid in [grid for grid in grids if sum(row.has_numbers() for row in grid.rows) > 1] or grids[:1]:
         try:
-            tables.append(Table(grid, path, decimal))
+            tables.append(Table(grid, path, decimal, wanted))
         except InputError as error:
             errors.append(error)
     # A sheet that cannot be read might be the one that was meant.
@@ -246,7 +232,7 @@ def read_table(
     path: PathLike, column: str | int | None = None, sheet: str | None = None, decimal: str | None = None
 ) -> Table:
     """The one table in a file that has `column`."""
-    tables = read_tables(path, sheet, decimal)
+    tables = read_tables(path, sheet, decimal, column if isinstance(column, str) else None)
     having = [table for table in tables if column is None or table.has(column)] or tables[:1]
     if len(having) > 1:
         raise InputError(
@@ -255,39 +241,13 @@ def read_table(
     return having[0]
 
 
-def read_numbers(path: PathLike) -> Array:
-    """All numbers on the lines of a program's output that hold nothing else, in order."""
-    text, _ = decode(read_bytes(Path(path)), Path(path))
-    numbers: list[float] = []
-    for line in text.split("\n"):
-        words = re.sub(r"(np\.)?(float\d+|array)\(|[\[\](),;]", " ", line).split()
-        if "..." in words and len(words) > 1 and all(is_number(word) for word in words if word != "..."):
-            raise InputError("the printed array is shortened with '...'; print its numbers one by one")
-        values = [
-            float(w) if w.lower().lstrip("+-") in ("nan", "inf", "infinity") else readings(w)[0]
-            for w in words
-        ]
-        if None not in values:
-            numbers += values  # type: ignore[arg-type]
-    if not numbers:
-        raise InputError("the program gave no line that holds only numbers")
-    return np.array(numbers)
-
-
-def _cell(row: Row, index: int) -> str:
-    return row.cells[index] if index < len(row.cells) else ""
+def _as_label(cell: str) -> str:
+    """A workbook's numbers come in full, and name a column as they are shown."""
+    return f"{float(cell):.12g}" if re.fullmatch(r"-?\d\.\d{17}e[-+]\d+", cell) else cell
 
 
 def _filled_width(row: Row) -> int:
     return max((index + 1 for index, cell in enumerate(row.cells) if cell), default=0)
-
-
-def _numeric_columns(rows: list[Row]) -> list[int]:
-    counts = Counter(index for row in rows for index, cell in enumerate(row.cells) if is_number(cell))
-    texts = Counter(
-        i for row in rows for i, cell in enumerate(row.cells) if not (is_number(cell) or is_gap(cell))
-    )
-    return sorted(index for index, count in counts.items() if count >= max(texts[index], len(rows) / 4))
 
 
 def _evident_signs(cells: list[str]) -> Counter[int]:
@@ -296,6 +256,10 @@ def _evident_signs(cells: list[str]) -> Counter[int]:
 
 
 def _complaint(cell: str, decimal: int | None) -> str:
+    if cell.startswith("=") and not is_number(cell):
+        return f"the formula {cell!r} was never computed. Open the file in a spreadsheet and save it, or write values."
+    if cell.startswith("(") and is_number(cell.strip("()")):
+        return f"{cell!r} may be a negative value, a doubtful one or an error bar. Write it without brackets."
     if not is_number(cell):
         return f"{cell!r} is not a number. Correct it, or leave the cell empty for a gap."
     if decimal is None and len(set(readings(cell))) > 1:
@@ -305,6 +269,10 @@ def _complaint(cell: str, decimal: int | None) -> str:
     return f"{cell!r} is too large for a floating-point number."
 
 
+def _stripped(name: str) -> str:
+    return name.strip()
+
+
 def _folded(name: str) -> str:
     return (
         re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).replace("\u200b", "")).strip().casefold()
@@ -312,4 +280,4 @@ def _folded(name: str) -> str:
 
 
 def _without_unit(name: str) -> str:
-    return _folded(re.sub(r"[(\[].*[)\]]\s*$", "", name))
+    return re.sub(r"[(\[（].*[)\]）]\s*$", "", name)

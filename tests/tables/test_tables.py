@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from pcksurrogate.tables.reader import read_numbers, read_table
+from pcksurrogate.tables import read_numbers, read_table
 from tests.conftest import measurements
 
 CLEAN = "time,Rate µ\n0,1.5\n1,-0.002\n2,300\n"

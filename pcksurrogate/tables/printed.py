@@ -1,0 +1,94 @@
+"""The numbers that a program prints, in the ways that common languages print them."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from pcksurrogate._support import PathLike
+from pcksurrogate.errors import InputError
+from pcksurrogate.space import Array
+from pcksurrogate.tables.cells import readings
+from pcksurrogate.tables.text import decode, read_bytes
+
+# MATLAB and Octave print a common factor above an array, and break a wide one into groups of columns.
+FACTOR = re.compile(r"\s*(\d[\d.]*(?:[eE][-+]?\d+)?)\s*\*\s*")
+COLUMNS = re.compile(r"\s*Columns? \d+")
+# R starts each line with its first index, and heads a matrix with those of its columns.
+INDICES = re.compile(r"^\s*\[\d+\](?=\s+[^\[\]]+$)|\[\d+,\]|\[,\d+\]")
+WRAPPERS = re.compile(r"(np\.)?(float\d+|array)\(|[\[\](),;]")
+# In fields of a fixed width, a minus sign may take the place of the space. Each such number has its point.
+TOUCHING = re.compile(r"(?<=[\d.])(?=[-+]\d*\.\d)")
+# Two rows are at the same place if they differ by less than this share of the way to the next row.
+SAME_PLACE = 0.01
+
+
+def read_numbers(path: PathLike) -> Array:
+    """All numbers on the lines of a program's output that hold nothing else, in order."""
+    text, _ = decode(read_bytes(Path(path)), Path(path))
+    numbers: list[float] = []
+    factor, begun, paused = 1.0, False, False
+    for line in text.split("\n"):
+        if found := FACTOR.fullmatch(line):
+            factor, begun, paused = _number(found[1]) or np.nan, False, False
+        elif COLUMNS.match(line):
+            begun = paused = False
+        elif not line.strip():
+            paused = begun
+        elif (values := _numbers_on(line)) is None or paused:
+            factor, begun, paused = 1.0, False, False
+            numbers += values or []
+        else:
+            numbers += [factor * value for value in values]
+            begun = True
+    if not numbers:
+        raise InputError("the program gave no line that holds only numbers")
+    return np.array(numbers)
+
+
+def rows_at(found: Array, wanted: Array, name: str) -> Array:
+    """The rows of a program's table whose column `name` has the `wanted` values, which are the data's."""
+    places = np.unique(wanted[np.isfinite(wanted)])
+    spaces = np.diff(places, prepend=-np.inf, append=np.inf)
+    room = np.minimum(spaces[:-1], spaces[1:]) if len(places) > 1 else np.abs(places)
+    slack = SAME_PLACE * np.interp(wanted, places, room)
+    if len(found) == len(wanted) and not np.any(np.abs(found - wanted) > slack):
+        return np.arange(len(found))
+    order = np.argsort(found, kind="stable")
+    first, last = (
+        np.searchsorted(found[order], wanted - slack),
+        np.searchsorted(found[order], wanted + slack, "right"),
+    )
+    if len(bad := np.flatnonzero((last - first != 1) | np.isnan(wanted))):
+        count = last[bad[0]] - first[bad[0]]
+        raise InputError(
+            f"data row {bad[0] + 1} is at {name} = {wanted[bad[0]]:g}, where its table has {count or 'no'} rows. That "
+            f"table has {len(found)} rows, from {np.nanmin(found):g} to {np.nanmax(found):g}. Make it write one row "
+            f"for each of the data, or rename its column if {name} means something else there"
+        )
+    return order[first]
+
+
+def _numbers_on(line: str) -> list[float] | None:
+    """None if the line holds anything else."""
+    words = WRAPPERS.sub(" ", INDICES.sub(" ", line)).split()
+    values = [_numbers_in(word) for word in words if word != "..."]
+    if None in values:
+        return None
+    if values and "..." in words:
+        raise InputError("the printed array is shortened with '...'; print its numbers one by one")
+    return [value for part in values for value in part or []]
+
+
+def _numbers_in(word: str) -> list[float] | None:
+    if (value := _number(word)) is not None:
+        return [value]
+    parts = TOUCHING.split(word)
+    values = [_number(part) if "." in part else None for part in parts]
+    return None if None in values else values  # type: ignore[return-value]
+
+
+def _number(word: str) -> float | None:
+    if word.lower().lstrip("+-") in ("nan", "inf", "infinity"):
+        return float(word)
+    return np.nan if word == "NA" else readings(word)[0]
