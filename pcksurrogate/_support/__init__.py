@@ -1,7 +1,7 @@
 """Helpers that know nothing of surrogates.
 
-They write files atomically, stamp them with a format version, count cores, limit threads, show
-progress, and import names on first use.
+They write files atomically, stamp them with a format version, count cores, limit threads, cache
+compiled code, show progress, and import names on first use.
 """
 
 from typing import TYPE_CHECKING
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         write_bytes,
         write_netcdf,
     )
+    from pcksurrogate._support.kernels import cached_kernel
     from pcksurrogate._support.lazy import after_import
     from pcksurrogate._support.parallel import cores, one_blas_thread, starmap
     from pcksurrogate._support.progress import progress_bar

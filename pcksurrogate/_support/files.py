@@ -86,15 +86,16 @@ def read_netcdf(path: PathLike, kind: str, version: int) -> xr.DataTree:
     import xarray as xr
 
     with open(path, "rb") as file:
-        start = file.read(len(HDF5_SIGNATURE))
-    if not HDF5_SIGNATURE.startswith(start):
-        raise InputError(f"{path} is not a pcksurrogate {kind} file: it is not netCDF-4.")
-    try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
-            tree = opened.load()
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is cut short or damaged ({error}). Restore it, or save it again."
-        ) from error
+        if not HDF5_SIGNATURE.startswith(file.read(len(HDF5_SIGNATURE))):
+            raise InputError(f"{path} is not a pcksurrogate {kind} file: it is not netCDF-4.")
+        file.seek(0)
+        try:
+            # Given the path, HDF5 would ask for a lock, which another process may hold.
+            with xr.open_datatree(file, engine="h5netcdf", phony_dims="access") as opened:
+                tree = opened.load()
+        except (OSError, KeyError, ValueError, RuntimeError) as error:
+            cure = "Close it there." if "already open" in str(error) else "Restore it, or save it again."
+            state = "in use by another program" if "already open" in str(error) else "cut short or damaged"
+            raise InputError(f"{path} is {state} ({error}). {cure}") from error
     check_stamp(tree.attrs, path, kind, version)
     return tree

@@ -13,6 +13,7 @@ from numba import njit, types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
+from pcksurrogate._support import cached_kernel
 from pcksurrogate.space import Array
 
 KERNELS = ("gaussian", "matern52")
@@ -26,8 +27,8 @@ def compiled(*, allocates: bool = False, reorders: bool = False) -> Any:
     each slice. If it `reorders` its sums they vectorise; `exp_negative` must not be reordered.
     """
     fastmath = {"contract", "reassoc", "nsz"} if reorders else {"contract"}
-    return njit(
-        cache=True,
+    return cached_kernel(
+        njit,
         nogil=True,
         error_model="numpy",
         fastmath=fastmath,

@@ -12,6 +12,7 @@ import numpy as np
 from numba import njit
 from scipy.interpolate import CubicSpline
 
+from pcksurrogate._support import cached_kernel
 from pcksurrogate.space import Array
 
 CELLS = 48
@@ -42,7 +43,7 @@ def sample(times: Array, values: Array, wanted: Array) -> Array:
     return CubicSpline(times[1:], values[1:])(np.maximum(wanted, times[1]))
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@cached_kernel(njit, nogil=True, error_model="numpy", fastmath={"contract"})
 def _storage(u: Array, affinities: Array, capacities: Array, stored: Array, slope: Array) -> None:
     for i in range(len(u)):
         stored[i], slope[i] = u[i], 1.0
@@ -54,7 +55,7 @@ def _storage(u: Array, affinities: Array, capacities: Array, stored: Array, slop
             slope[i] += capacity * affinity * empty * empty
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@cached_kernel(njit, nogil=True, error_model="numpy", fastmath={"contract"})
 def _march(
     times: Array, diffusivities: Array, affinities: Array, capacities: Array, edges: Array
 ) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ import llvmlite.binding
 import numpy as np
 from numba import carray, cfunc, types
 
+from pcksurrogate._support import cached_kernel
 from pcksurrogate.element import GAUSSIAN, compiled, correlate
 from pcksurrogate.space import Array
 
@@ -299,7 +300,7 @@ def by_symbol() -> Any:
 
 @cache
 def _c_function() -> Any:
-    return cfunc(_C_SIGNATURE, cache=True)(_from_pointers)
+    return cached_kernel(cfunc, _C_SIGNATURE)(_from_pointers)
 
 
 def _from_pointers(

@@ -7,6 +7,7 @@ from numba import njit
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from pcksurrogate._support import cached_kernel
 from pcksurrogate.errors import InputError, whole_number
 from pcksurrogate.space.domain import Array, Bounds, Domain
 
@@ -104,7 +105,7 @@ def farthest_points(
     return _greedy(by_axis, marks, nearest, squared_weights, count, gap)
 
 
-@njit(cache=True)
+@cached_kernel(njit)
 def _greedy(pool: Array, marks: Array, nearest: Array, weights: Array, count: int, gap: float) -> Array:
     chosen = np.empty(count, np.int64)
     distance = np.empty(pool.shape[1])
