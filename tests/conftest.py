@@ -46,6 +46,13 @@ def pck_main(monkeypatch, capsys):
 
 
 @pytest.fixture(autouse=True)
+def _short_pauses(monkeypatch):
+    """No test waits for the outages that it stages."""
+    for module in ("dispatch", "server"):
+        monkeypatch.setattr(f"pcksurrogate.simulators.{module}.PAUSES", (0.01, 0.01, 0.01))
+
+
+@pytest.fixture(autouse=True)
 def _closed_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:

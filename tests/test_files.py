@@ -1,7 +1,12 @@
 """Stored files: saving and loading, refusing damage, and opening a kept file of every format version."""
 
 import json
+import runpy
 import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
 from pathlib import Path
 
 import h5py
@@ -12,6 +17,7 @@ import xarray as xr
 
 import pcksurrogate as pck
 import pymc_ext as px
+from pcksurrogate.simulators import Runner, identify
 from pcksurrogate.simulators.store import RunStore
 from pymc_ext.study.reading import read_study
 from pymc_ext.tds.experiment import read_experiment
@@ -114,3 +120,33 @@ def test_version_1_of_a_study_and_an_experiment_opens_whole():
     assert experiment.setup.concentration == (0.01, 0.1) and experiment.spectra[
         0
     ].heating_rate == pytest.approx(0.05)
+
+
+def test_a_file_that_another_process_has_open_for_writing_loads(saved):
+    script = "import sys, h5py; file = h5py.File(sys.argv[1], 'r+'); print(flush=True); input()"
+    expected = pck.load(saved).predict(AT)
+    with subprocess.Popen(
+        [sys.executable, "-c", script, saved], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as other:
+        other.stdout.readline()
+        try:
+            assert np.array_equal(pck.load(saved).predict(AT), expected)
+        finally:
+            other.kill()
+
+
+def test_version_1_of_a_run_store_is_refused_for_a_changed_simulator_and_kept_for_its_own(tmp_path):
+    def simulator(x):
+        calls.append(x)
+        return factor[0] * model(x)
+
+    calls, factor, model = [], [1], runpy.run_path(STORED / "v1" / "model.py")["simulate"]
+    path = shutil.copy(STORED / "v1" / "runs.sqlite", tmp_path)
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("UPDATE facts SET value = ? WHERE name = 'simulator'", [identify(simulator)])
+    domain = read_study(STORED / "v1" / "study.toml").domain
+    (runner := Runner(simulator, domain, 100, store=path)).close()
+    assert len(runner.runs) == px.load_result(STORED / "v1").runs.sizes["run"] and len(calls) == 1
+    factor[0] = 2
+    with pytest.raises(ValueError, match="has changed"):
+        Runner(simulator, domain, 100, store=path)

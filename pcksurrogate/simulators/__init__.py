@@ -1,7 +1,8 @@
 """Running a simulator without losing a finished run.
 
-A `Runner` sends points to local workers or to an executor, and records each outcome in the run
-store. `Command`, `Script` and `UMBridge` make a program, a Python file or a server into a simulator.
+A `Runner` keeps the record and the budget. Its `Dispatcher` sends points to a venue, decides whose
+failure each failure is, and writes to the run store. `Command`, `Script` and `UMBridge` make a program,
+a Python file or a server into a simulator.
 """
 
 from typing import TYPE_CHECKING
@@ -9,8 +10,9 @@ from typing import TYPE_CHECKING
 from pcksurrogate._support import lazy_names
 
 if TYPE_CHECKING:
-    from pcksurrogate.simulators.call import Simulator
+    from pcksurrogate.simulators.call import Simulator, aligned, labels_of
     from pcksurrogate.simulators.command import Command
+    from pcksurrogate.simulators.expected import Expected
     from pcksurrogate.simulators.identity import digest, identify
     from pcksurrogate.simulators.records import (
         RUNS_VERSION,

@@ -1,61 +1,144 @@
 """One simulator call, whatever happens in it."""
 
 import errno
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pcksurrogate.errors import SimulatorError
+from pcksurrogate.errors import InputError, SimulatorError, some
+from pcksurrogate.space import Array
 
-Simulator = Callable[[NDArray[np.float64]], Any]
+Simulator = Callable[[Array], Any]
+# A message that holds this is about how the simulator is written, so that more runs would not help.
+MISMATCH = "Its outputs cannot be matched to the data"
+# HDF5 cannot store a NUL, SQLite no lone surrogate, and a terminal obeys the other control characters.
+UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+LONGEST_MESSAGE = 2000
+# A machine that is short of memory, processes or files, or has lost a file system.
+SHORTAGES = {errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE, errno.ESTALE, errno.EIO}
 
 
 class RunFailed(RuntimeError):
-    """A run ended without outputs, for the reason in the message."""
+    """A run ended without usable outputs, for the reason in the message. The rest is as in `Run`."""
+
+    def __init__(self, message: str, output: Array | None = None, disturbed: bool = False) -> None:
+        super().__init__(message)
+        self.output, self.disturbed = output, disturbed
 
 
 @dataclass(frozen=True)
 class Run:
-    """A finished call. A failed one has a message, and `output` is then whatever came back, if anything."""
+    """A finished call. A failed one has a message, and `output` is then whatever came back, if anything.
 
-    x: NDArray[np.float64]
-    output: NDArray[np.float64] | None
+    A `disturbed` run was ended by a signal, or lost its worker or server. Its parameters may be innocent.
+    """
+
+    x: Array
+    output: Array | None
     message: str = ""
     seconds: float = 0.0
+    disturbed: bool = False
+
+    def __post_init__(self) -> None:
+        printable = UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], self.message[:LONGEST_MESSAGE])
+        object.__setattr__(self, "message", printable)
+
+    @property
+    def key(self) -> bytes:
+        return self.x.tobytes()
 
     @property
     def failed(self) -> bool:
         return bool(self.message)
 
+    def had_less_time_than(self, timeout: float | None) -> bool:
+        """Whether it was stopped at a shorter time limit than this one. None is no limit."""
+        found = re.match(r"stopped at the time limit of (\S+) s", self.message)
+        return found is not None and (timeout is None or float(found[1]) < float(f"{timeout:g}"))
 
-def call(simulator: Simulator, x: NDArray[np.float64]) -> Run:
-    """Run the simulator on a copy of x, and keep a copy of what it returns."""
+
+def out_of_time(timeout: float | None) -> str:
+    """The message of a run that met its time limit. Stored runs are known by it."""
+    return f"stopped at the time limit of {timeout:g} s"
+
+
+def call(simulator: Simulator, x: Array, labels: Sequence[Any] | None = None) -> Run:
+    """Run the simulator on a copy of x, and keep a copy of what it returns, in the order of any `labels`."""
     start = time.perf_counter()
-    output, message = None, ""
+    output, message, disturbed = None, "", False
     try:
-        returned = simulator(np.array(x))
-        if returned is None or np.iscomplexobj(returned):
-            raise RunFailed(
-                f"returned {'None' if returned is None else 'complex numbers'} instead of real numbers"
-            )
-        output = np.array(np.ma.filled(np.ma.asarray(returned, dtype=float), np.nan))
-        if output.ndim > 1 and output.size == max(output.shape):
-            output = output.ravel()
-        if output.ndim > 1 or output.size == 0:
-            message = f"returned an array shaped {output.shape}; return a number or a 1-D array"
-            output = None
-        elif not np.isfinite(output).all():
-            message = f"returned NaN or infinity in {np.sum(~np.isfinite(output))} of {output.size} outputs"
+        output = _as_numbers(simulator(np.array(x)), labels)
     except RunFailed as error:
-        message = str(error)
+        output, message, disturbed = error.output, str(error), error.disturbed
     except SimulatorError:
         raise
     except (Exception, SystemExit) as error:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        number = error.errno if isinstance(error, OSError) else None
+        if number in (errno.ENOSPC, errno.EDQUOT):
             raise  # A full disk says nothing about these parameter values.
         message = f"{type(error).__name__}: {error}"
-    return Run(np.array(x), output, message, time.perf_counter() - start)
+        disturbed = number in SHORTAGES or isinstance(error, MemoryError)
+    return Run(np.array(x), output, message, time.perf_counter() - start, disturbed)
+
+
+def labels_of(values: Any) -> list[Any] | None:
+    """The labels of a pandas Series or a 1-D xarray array, unless they only number its rows."""
+    if hasattr(values, "columns") and values.size > 1:
+        values = values.squeeze()
+    if getattr(values, "ndim", 0) != 1:
+        return None
+    index = (
+        next(iter(values.indexes.values()), None)
+        if hasattr(values, "indexes")
+        else getattr(values, "index", None)
+    )
+    if index is None or type(index).__name__ == "RangeIndex":
+        return None
+    return list(index)
+
+
+def aligned(values: Any, labels: Sequence[Any] | None, name: str) -> Any:
+    """Labelled `values` in the order of `labels`. Without labels in common they stay as they are."""
+    own = labels_of(values)
+    if labels is None or own is None or own == list(labels):
+        return values
+    places = {label: place for place, label in enumerate(own)}
+    if len(places) == len(own) == len(set(labels)) == len(labels) and set(labels) == set(own):
+        return np.ravel(values)[[places[label] for label in labels]]
+    if any(label in places and label != other for label, other in zip(labels, own, strict=False)):
+        raise InputError(
+            f"The labels of {name} are {some(own)}, but those of observed are {some(labels)}. Give both the same "
+            "labels, or use plain arrays in one order."
+        )
+    return values
+
+
+def _as_numbers(returned: Any, labels: Sequence[Any] | None) -> Array:
+    def mismatch(what: str, example: str) -> RunFailed:
+        return RunFailed(f"returned {what}. {MISMATCH}: return a number or a 1-D array, such as {example}")
+
+    if isinstance(returned, Mapping):
+        first = next(iter(returned), "name")
+        raise mismatch(f"a {type(returned).__name__} of {some(list(returned))}", f"outputs[{first!r}]")
+    if returned is None or np.iscomplexobj(returned):
+        raise RunFailed(
+            f"returned {'None' if returned is None else 'complex numbers'} instead of real numbers"
+        )
+    if len(columns := list(getattr(returned, "columns", ()))) > 1 and len(returned) > 1:
+        raise mismatch(f"a table with the columns {some(columns)}", f"table[{columns[-1]!r}]")
+    try:
+        values = aligned(returned, labels, "the outputs")
+        output = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+    except InputError as error:
+        raise RunFailed(f"returned other labels. {MISMATCH}. {error}") from None
+    except TypeError:
+        raise mismatch(f"a {type(returned).__name__}", "the one that it holds") from None
+    if output.size == 0:
+        raise RunFailed("returned no numbers")
+    if output.ndim > 1 and output.size != max(output.shape):
+        raise mismatch(f"an array shaped {output.shape}", "one column, or all of them joined")
+    return output.ravel() if output.ndim > 1 else output

@@ -5,26 +5,29 @@ from __future__ import annotations
 import contextlib
 import copy
 import os
-import re
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
-from difflib import get_close_matches
 from pathlib import Path
-
-import numpy as np
-from numpy.typing import NDArray
 
 from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError
-from pcksurrogate.simulators.call import RunFailed
+from pcksurrogate.simulators.call import MISMATCH, RunFailed, out_of_time
+from pcksurrogate.simulators.expected import Expected
 from pcksurrogate.simulators.identity import digest
+from pcksurrogate.simulators.placeholders import filled, require_placeholders
 from pcksurrogate.simulators.processes import kill_tree
+from pcksurrogate.space import Array, Domain
 
-PLACEHOLDER = re.compile(rb"\{([^{}\s]+)\}")
+# Signals that come from a user, a batch system or a kernel short of memory, not from the program's own fault.
+FROM_OUTSIDE = {
+    getattr(signal, f"SIG{name}", signal.SIGTERM) for name in ("TERM", "KILL", "INT", "HUP", "USR1", "USR2")
+}
+# This many bytes at the end of a log are read, to quote its last line.
+TAIL = 400
 
 
 class Command:
@@ -33,7 +36,8 @@ class Command:
     Parameters
     ----------
     arguments : list of str
-        The program and its arguments. ``{name}`` is replaced by that parameter at full precision.
+        The program and its arguments. ``{name}`` is replaced by that parameter at full precision,
+        and ``{name:10.3e}`` by the same in that Python format.
     folder : path
         What relative paths refer to. The program runs here, unless it uses files.
     templates : dict, optional
@@ -51,7 +55,7 @@ class Command:
         ``stdout.txt`` and ``stderr.txt`` after a failure. By default, the temporary folder.
     version : str, optional
         Identifies the simulator to a run store. By default it is a hash of the arguments, of the
-        files that they name, and of the templates.
+        files that they name, and of the templates, and the store also repeats one run.
 
     Examples
     --------
@@ -90,59 +94,45 @@ class Command:
             if Path(name).is_absolute() or ".." in Path(name).parts:
                 raise InputError(f"{name!r} must be a relative path inside each run's own folder.")
         self._program = self._find_program()
-        self.version = version or self._fingerprint()
+        self.version, self._vouched = version or self._fingerprint(), bool(version)
+        self._whole: frozenset[str] = frozenset()
+        self._expected = Expected()
         self.names: tuple[str, ...] = ()
         self._running: set[int] = set()
 
     def for_parameters(self, names: Sequence[str]) -> Command:
         """A copy whose input array holds these parameters. `calibrate` and `train` call this."""
-        in_arguments = [
-            name.decode() for text in self.arguments for name in PLACEHOLDER.findall(text.encode())
-        ]
-        for name in in_arguments:
-            if name not in names and name.isidentifier():
-                guess = "".join(
-                    f" Did you mean {{{close}}}?" for close in get_close_matches(name, names, 1, 0.4)
-                )
-                raise InputError(
-                    f"The command uses {{{name}}}, which is not among {', '.join(names)}.{guess}"
-                )
-        for name in names:
-            if name not in in_arguments and not any(
-                f"{{{name}}}".encode() in t for t in self.templates.values()
-            ):
-                raise InputError(
-                    f"The program is never given {name!r}. Put {{{name}}} in the command or a template."
-                )
+        require_placeholders(names, self.arguments, self.templates.values())
         bound = copy.copy(self)
         bound.names, bound._running = tuple(names), set()
         return bound
 
-    def __call__(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+    def __call__(self, x: Array) -> Array:
         if len(x) != len(self.names):
             raise InputError("Name the parameters first: command.for_parameters(names)(x).")
         values = {
-            name.encode(): repr(float(value)).encode() for name, value in zip(self.names, x, strict=True)
+            name: int(value) if name in self._whole and value % 1 == 0 else float(value)
+            for name, value in zip(self.names, x, strict=True)
         }
-
-        def fill(text: bytes) -> bytes:
-            return PLACEHOLDER.sub(lambda match: values.get(match[1], match[0]), text)
-
         if self.logs is not None:
             self.logs.mkdir(parents=True, exist_ok=True)
         place = Path(tempfile.mkdtemp(prefix="run-", dir=self.logs))
         for target, template in self.templates.items():
             (place / target).parent.mkdir(parents=True, exist_ok=True)
-            (place / target).write_bytes(fill(template))
-        arguments = [fill(argument.encode()).decode() for argument in self.arguments[1:]]
+            (place / target).write_bytes(filled(template, values))
+        arguments = [
+            filled(argument.encode(), values, argument=True).decode() for argument in self.arguments[1:]
+        ]
         uses_files = bool(self.templates or self.output_file)
         if uses_files:
             arguments = [self._from_anywhere(argument) for argument in arguments]
         try:
             self._start_and_wait([self._program, *arguments], place if uses_files else self.folder, place)
             outputs = self._read(place)
-        except (RunFailed, InputError) as error:
+        except InputError as error:
             raise RunFailed(f"{error} (logs in {place})") from None
+        except RunFailed as error:
+            raise RunFailed(f"{error} (logs in {place})", error.output, error.disturbed) from None
         shutil.rmtree(place, ignore_errors=True)
         return outputs
 
@@ -150,6 +140,11 @@ class Command:
         """End the runs that are in flight."""
         for pid in list(self._running):
             _end(pid)
+
+    def _for_job(self, domain: Domain, expected: Expected) -> Command:
+        bound = self.for_parameters(domain.names)
+        bound._whole, bound._expected = domain.whole, expected
+        return bound
 
     def _start_and_wait(self, arguments: list[str], cwd: Path, place: Path) -> None:
         # Files rather than pipes: a child that outlives the program cannot hold a file open against us.
@@ -166,33 +161,36 @@ class Command:
         try:
             status = process.wait(self.timeout)
         except subprocess.TimeoutExpired:
-            raise RunFailed(f"stopped at the time limit of {self.timeout:g} s") from None
+            raise RunFailed(out_of_time(self.timeout)) from None
         finally:
             if process.poll() is None:
                 _end(process.pid)
                 process.wait()
             self._running.discard(process.pid)
         if status:
-            last_lines = (
-                (place / "stderr.txt").read_bytes()[-400:].decode(errors="replace").strip().splitlines()
-            )
-            raise RunFailed(": ".join([f"exit status {status}", *last_lines[-1:]]))
+            said = _last_line(place / "stderr.txt") or _last_line(place / "stdout.txt")
+            # A shell reports its child's signal as 128 plus its number.
+            disturbed = bool({-status, status - 128} & FROM_OUTSIDE)
+            raise RunFailed(": ".join(filter(None, [f"exit status {status}", said])), disturbed=disturbed)
 
-    def _read(self, place: Path) -> NDArray[np.float64]:
-        from pcksurrogate.tables import read_numbers, read_table
+    def _read(self, place: Path) -> Array:
+        from pcksurrogate.tables import read_numbers, read_table, rows_at
 
         path = place / (self.output_file or "stdout.txt")
         if not path.is_file():
             raise RunFailed(f"the program did not write {self.output_file}")
-        outputs = (
-            read_numbers(path)
-            if self.output_column is None
-            else read_table(path, self.output_column).column(self.output_column)
-        )
-        if not np.isfinite(outputs).all():
-            raise RunFailed(
-                f"gave NaN or infinity in {np.sum(~np.isfinite(outputs))} of {len(outputs)} outputs"
-            )
+        if self.output_column is None:
+            outputs = read_numbers(path)
+        else:
+            table = read_table(path, self.output_column)
+            outputs, (name, wanted) = table.column(self.output_column), self._expected.abscissa or ("", None)
+            if wanted is not None and table.has(name) and table.find(name) != table.find(self.output_column):
+                try:
+                    outputs = outputs[rows_at(table.column(name), wanted, name)]
+                except InputError as error:
+                    raise RunFailed(f"wrote other rows than the data have. {MISMATCH}: {error}") from None
+        if fault := self._expected.fault(outputs):
+            raise RunFailed(fault, outputs)
         return outputs
 
     def _find_program(self) -> str:
@@ -209,6 +207,7 @@ class Command:
             found = sys.executable
         if found is None:
             raise InputError(f"The program {name!r} is neither on the PATH nor in {self.folder}.")
+        _require_startable(Path(found))
         return os.path.abspath(found)
 
     def _named_file(self, argument: str) -> Path | None:
@@ -233,6 +232,36 @@ class Command:
         files = [path.read_bytes() for path in map(self._named_file, named) if path is not None]
         settings = repr((self.arguments, sorted(self.templates), self.output_file, self.output_column))
         return digest([settings, *files, *self.templates.values()])
+
+
+def _last_line(log: Path) -> str:
+    with log.open("rb") as file:
+        file.seek(max(log.stat().st_size - TAIL, 0))
+        return "".join(file.read(TAIL).decode(errors="replace").strip().splitlines()[-1:])
+
+
+def _require_startable(program: Path) -> None:
+    """Name the faults of a script for which the system's own message would mislead."""
+    if os.name != "posix" or not os.access(program, os.R_OK):
+        return
+    with program.open("rb") as file:
+        start = file.read(256)
+    line = start.partition(b"\n")[0]
+    if b"\0" in start:
+        return
+    if not line.startswith(b"#!"):
+        raise InputError(
+            f"{program} is a script that does not start with #!, so the system cannot tell what runs it. Make its "
+            "first line #!/bin/sh or the like, or name its interpreter first in the command."
+        )
+    if line.endswith(b"\r"):
+        raise InputError(
+            f"{program} has Windows line ends, so its #! line names no program. Save it with Unix line ends."
+        )
+    if not os.path.exists(interpreter := os.fsdecode(b"".join(line[2:].split()[:1]))):
+        raise InputError(
+            f"The #! line of {program} names {interpreter!r}, which does not exist. Correct that line."
+        )
 
 
 def _end(pid: int) -> None:

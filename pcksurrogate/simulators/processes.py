@@ -3,21 +3,27 @@
 import contextlib
 import os
 import queue
+import re
 import signal
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
+from functools import cache
 
 import cloudpickle
 import psutil
-from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky import ProcessPoolExecutor, process_executor
 from numpy.typing import NDArray
 
+from pcksurrogate._support import cores
 from pcksurrogate.errors import InputError, SimulatorError
-from pcksurrogate.simulators.call import Run, Simulator, call
+from pcksurrogate.simulators.call import Run, out_of_time
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_simulator: Simulator  # Set in each worker, once.
+# How loky names the ends that a process brings upon itself.
+OWN_FAULT = re.compile(r"\{(EXIT|SIG(SEGV|ABRT|FPE|BUS|ILL))\(")
+_pickled: bytes  # Set in each worker, as it starts.
 
 
 def kill_tree(pid: int) -> None:
@@ -31,66 +37,76 @@ def kill_tree(pid: int) -> None:
 
 
 class Workers:
-    """Calls a simulator in worker processes; `run` may be called from `count` threads at once."""
+    """Does `work` in worker processes; `run` may be called from `count` threads at once."""
 
-    def __init__(self, simulator: Simulator, count: int, timeout: float | None) -> None:
+    def __init__(self, work: Callable[[NDArray], Run], count: int, timeout: float | None) -> None:
         try:
-            self._pickled = cloudpickle.dumps(simulator)
+            self._pickled = cloudpickle.dumps(work)
         except Exception as error:
             raise InputError(
                 f"The simulator cannot be sent to a worker process ({error}). Open its files and "
                 "connections inside the function, or use workers=1 without a timeout."
             ) from error
-        threads = str(max(1, (os.cpu_count() or 1) // count))
+        threads = str(max(1, cores() // count))
         self._environment = {name: os.environ.get(name, threads) for name in THREAD_VARIABLES}
         self._timeout = timeout
         self._idle: queue.SimpleQueue[ProcessPoolExecutor] = queue.SimpleQueue()
-        self._pids: dict[ProcessPoolExecutor, int] = {}
+        self._pids: dict[ProcessPoolExecutor, int | None] = {}
 
     def run(self, x: NDArray) -> Run:
         try:
             worker = self._idle.get_nowait()
         except queue.Empty:
-            worker = self._start()
-        start = time.perf_counter()
+            arguments = self._pickled, os.getpid()
+            worker = ProcessPoolExecutor(1, initializer=_set_up, initargs=arguments, env=self._environment)
+            self._pids[worker] = None
+        start, begun, disturbed = time.perf_counter(), False, False
         try:
+            # Waiting here keeps a worker's start-up out of the time limit, and learns of a replaced process.
+            self._pids[worker] = worker.submit(_ready).result()
+            start, begun = time.perf_counter(), True
             run = worker.submit(_run, x).result(self._timeout)
         except TimeoutError:
-            message = f"stopped at the time limit of {self._timeout:g} s"
-        except BrokenExecutor:
-            message = "its worker process crashed or was killed"
+            message = out_of_time(self._timeout)
+        except BrokenExecutor as error:
+            disturbed = not (begun and OWN_FAULT.search(str(error)))
+            message = f"its worker process {'crashed or was killed' if disturbed else 'crashed'}"
         else:
             self._idle.put(worker)
             return run
         self._end(worker)
-        return Run(x, None, message, time.perf_counter() - start)
+        return Run(x, None, message, time.perf_counter() - start, disturbed)
 
     def close(self) -> None:
         for worker in list(self._pids):
             self._end(worker)
 
-    def _start(self) -> ProcessPoolExecutor:
-        worker = ProcessPoolExecutor(1, env=self._environment)
-        try:
-            # Waiting here keeps the worker's start-up out of the first run's time limit.
-            self._pids[worker] = worker.submit(_set_up, self._pickled, os.getpid()).result()
-        except Exception as error:
-            worker.shutdown(wait=False, kill_workers=True)
-            raise SimulatorError(f"The simulator could not be loaded in a worker process: {error}") from error
-        return worker
-
     def _end(self, worker: ProcessPoolExecutor) -> None:
         if (pid := self._pids.pop(worker, None)) is not None:
             kill_tree(pid)
-            worker.shutdown(wait=False)
+        worker.shutdown(wait=False, kill_workers=pid is None)
 
 
-def _set_up(pickled: bytes, parent: int) -> int:
-    global _simulator
+def _set_up(pickled: bytes, parent: int) -> None:
+    global _pickled
+    _pickled = pickled
     # Ctrl-C is the parent's to handle; a run that it interrupts has not failed.
     signal.signal(signal.SIGINT, lambda *_: None)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
-    _simulator = cloudpickle.loads(pickled)
+    # loky takes a worker that has grown by 300 MB for one that leaks, and would load a large simulator afresh.
+    process_executor._MAX_MEMORY_LEAK_SIZE = float("inf")
+
+
+@cache
+def _work() -> Callable[[NDArray], Run]:
+    try:
+        return cloudpickle.loads(_pickled)
+    except Exception as error:
+        raise SimulatorError(f"The simulator could not be loaded in a worker process: {error}") from None
+
+
+def _ready() -> int:
+    _work()
     return os.getpid()
 
 
@@ -101,4 +117,4 @@ def _exit_with(parent: int) -> None:
 
 
 def _run(x: NDArray) -> Run:
-    return call(_simulator, x)
+    return _work()(x)

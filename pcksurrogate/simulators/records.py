@@ -39,7 +39,7 @@ def to_dataset(runs: Sequence[Run], names: Sequence[str], outputs: int | None) -
     )
 
 
-def from_user(previous: Any, domain: Domain) -> list[Run]:
+def from_user(previous: Any, domain: Domain, labels: Sequence[Any] | None = None) -> list[Run]:
     """Read runs given as such a Dataset, as a result that holds one, or as a pair (X, y)."""
     previous = getattr(previous, "runs", previous)
     if previous is None:
@@ -60,6 +60,8 @@ def from_user(previous: Any, domain: Domain) -> list[Run]:
         X, y = previous
         if set(getattr(X, "columns", ())) == set(domain.names):
             X = X[list(domain.names)]
+        if labels is not None and set(getattr(y, "columns", ())) == set(labels):
+            y = y[list(labels)]
         X, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)
     except (TypeError, ValueError):
         raise InputError(

@@ -1,29 +1,26 @@
-"""Run batches of points within a budget, in this process, in workers or on an executor."""
+"""The record of a simulator's runs: the budget, the earlier runs, and the replay of stored ones."""
 
 from __future__ import annotations
 
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pcksurrogate._support import PathLike, cores
 from pcksurrogate.errors import InputError, SimulatorError, whole_number
-from pcksurrogate.simulators.call import Run, Simulator, call
-from pcksurrogate.simulators.identity import identify
-from pcksurrogate.simulators.processes import Workers
+from pcksurrogate.simulators.call import MISMATCH, Run, Simulator, call
+from pcksurrogate.simulators.command import Command
+from pcksurrogate.simulators.dispatch import GIVE_UP_AFTER, Dispatcher
+from pcksurrogate.simulators.expected import Expected
+from pcksurrogate.simulators.identity import fingerprints, is_vouched_for, require_same_outputs
 from pcksurrogate.simulators.records import stack_outputs, to_dataset
 from pcksurrogate.simulators.store import RunStore
+from pcksurrogate.simulators.venues import Cluster, Processes, Threads, Venue, capacity
 from pcksurrogate.space import Array, Domain
-
-# A simulator that fails in half of the box gets past this many runs 999 times in 1,000.
-GIVE_UP_AFTER = 10
 
 
 class Runner:
@@ -40,13 +37,14 @@ class Runner:
         domain: Domain,
         budget: int,
         *,
-        outputs: int | None = None,
+        expected: Expected | None = None,
         workers: int | None = None,
         executor: Executor | None = None,
         timeout: float | None = None,
         store: PathLike | None = None,
         plan: str | None = None,
         previous: list[Run] | None = None,
+        retry_failed: bool = False,
     ) -> None:
         if not callable(simulator):
             raise InputError(
@@ -54,27 +52,27 @@ class Runner:
             )
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
-        if timeout is not None and (executor is not None or getattr(simulator, "runs_elsewhere", False)):
+        elsewhere = getattr(simulator, "runs_elsewhere", False)
+        if timeout is not None and (executor is not None or elsewhere):
             raise InputError(
-                "timeout needs a Python function on local workers. Give a Command its own timeout."
+                "timeout needs a Python function on local workers. Give a Command or a UMBridge its own timeout."
             )
-        self.simulator = (
-            simulator.for_parameters(domain.names) if hasattr(simulator, "for_parameters") else simulator
-        )
-        self.domain, self.budget, self.outputs = domain, whole_number("runs", budget, 1), outputs
+        self.domain, self.budget = domain, whole_number("runs", budget, 1)
+        self.expected = expected or Expected()
+        self.simulator = self._bound(simulator)
         if workers is None:
-            workers = 1 if executor is None else _capacity(executor)
+            workers = 1 if executor is None else capacity(executor)
         self.workers = cores() if workers == -1 else whole_number("workers", workers, 1)
         self.on_run: Callable[[], None] = lambda: None
         self.runs: list[Run] = []
-        self.arrived: list[Run] = []
-        self._executor, self._timeout, self._closing = executor, timeout, threading.Event()
-        self._threads: ThreadPoolExecutor | None = None
-        self._processes: Workers | None = None
+        self.arrived: dict[bytes, Run] = {}
         self._waiting: dict[bytes, Run] = {}
-        self._store = None if store is None else RunStore(store, domain.names, identify(self.simulator))
+        self._timeout = getattr(simulator, "timeout", None) if elsewhere else timeout
+        self._venue = self._choose_venue(executor, elsewhere)
+        self._store = None if store is None else RunStore(store, domain.names, *fingerprints(self.simulator))
+        self._dispatcher = Dispatcher(self._venue, self._store, self.expected, domain, self._arrive)
         try:
-            self._load(previous or [], plan)
+            self._load(previous or [], plan, retry_failed)
         except BaseException:
             self.close()
             raise
@@ -82,6 +80,11 @@ class Runner:
     @property
     def left(self) -> int:
         return self.budget - len(self.runs)
+
+    @property
+    def outputs(self) -> int | None:
+        """How many numbers a run gives, or None while no run has shown it."""
+        return self.expected.size
 
     @property
     def scalar(self) -> bool:
@@ -96,20 +99,23 @@ class Runner:
     def run(self, X: Array) -> list[Run]:
         """Return a run for each row of X, in order; fewer if the budget ends first."""
         keys = list(dict.fromkeys(x.tobytes() for x in X))
-        known = {run.x.tobytes(): run for run in self.runs}
+        known = {run.key: run for run in self.runs}
         found = {key: self._waiting.pop(key) for key in keys if key in self._waiting}
         missing = [key for key in keys if key not in found and key not in known]
         if missing:
             self.absorb_stored()
-        self.arrived = list(found.values())
+        self.arrived = found
         try:
-            self._execute([np.frombuffer(key) for key in missing[: max(self.left - len(found), 0)]])
+            self._dispatcher.make([np.frombuffer(key) for key in missing[: max(self.left - len(found), 0)]])
         finally:
+            found, self.arrived = self.arrived, {}
+            # A void run of an earlier batch is replaced where it stands, since its callers count rows.
+            self.runs = [
+                self.expected.sized(found.pop(run.key)) if run.key in found else run for run in self.runs
+            ]
             # In the order asked for, not of arrival, so that results do not depend on timing.
-            found = {run.x.tobytes(): run for run in self.arrived}
-            self.arrived = []
             self._record([found[key] for key in keys if key in found])
-        known = {run.x.tobytes(): run for run in self.runs}
+        known = {run.key: run for run in self.runs}
         return [known[x.tobytes()] for x in X if x.tobytes() in known]
 
     def absorb_stored(self) -> None:
@@ -117,129 +123,133 @@ class Runner:
         self._record(list(self._waiting.values()))
         self._waiting.clear()
 
+    def judge_again(self) -> None:
+        """Call this after changing `expected`."""
+        runs, self.runs = self.runs, []
+        self._record(runs)
+
     def table(self) -> tuple[Array, Array, Array]:
         """Points (n, d), outputs (n, m) and failure flags (n,) of the recorded runs inside the bounds."""
         runs = [run for run in self.runs if not self.domain.outside(run.x).any()]
         X = np.reshape([run.x for run in runs], (len(runs), len(self.domain.names)))
         return X, stack_outputs(runs, self.outputs), np.array([run.failed for run in runs], dtype=bool)
 
-    def close(self) -> None:
-        self._closing.set()
-        if self._threads is not None:
-            self._threads.shutdown(wait=False, cancel_futures=True)
-        if self._processes is not None:
-            self._processes.close()
-        if self._executor is None and hasattr(self.simulator, "stop_runs"):
-            self.simulator.stop_runs()
-        if self._store is not None:
-            self._store.close()
+    def close(self, interrupted: bool = False) -> None:
+        """End the runs in flight, and drop the failures that were not the parameters'."""
+        try:
+            self._venue.close()
+            if not isinstance(self._venue, Cluster) and hasattr(self.simulator, "stop_runs"):
+                self.simulator.stop_runs()
+            if interrupted:
+                self._dispatcher.interrupted()
+        finally:
+            self.runs = [run for run in self.runs if run.key not in self._dispatcher.void]
+            if self._store is not None:
+                self._store.close()
 
     def status(self) -> str:
         """The counts of runs done, failed and left, for a progress bar."""
-        runs = self.runs + self.arrived
+        runs = [*self.runs, *self.arrived.values()]
         return (
             f"{len(runs)} runs done, {sum(run.failed for run in runs)} failed, {self.budget - len(runs)} left"
         )
 
-    def _load(self, previous: list[Run], plan: str | None) -> None:
-        stored, earlier = [], 0
-        if self._store is not None:
-            stored = self._store.runs()
-            earlier = len(stored) if plan is None else self._store.runs_before(plan)
+    def _bound(self, simulator: Simulator) -> Simulator:
+        if isinstance(simulator, Command):
+            return simulator._for_job(self.domain, self.expected)
+        return (
+            simulator.for_parameters(self.domain.names) if hasattr(simulator, "for_parameters") else simulator
+        )
+
+    def _choose_venue(self, executor: Executor | None, elsewhere: bool) -> Venue:
+        work = partial(call, self.simulator, labels=self.expected.labels)
+        if executor is not None:
+            return Cluster(work, executor)
+        if elsewhere:
+            isolated = isinstance(self.simulator, Command)
+            return Venue(work, isolated) if self.workers == 1 else Threads(work, self.workers, isolated)
+        if self.workers == 1 and self._timeout is None:
+            return Venue(work)
+        return Processes(work, self.workers, self._timeout)
+
+    def _load(self, previous: list[Run], plan: str | None, retry_failed: bool) -> None:
+        def is_no_evidence(run: Run) -> bool:
+            # A store of an earlier release may hold the last kind.
+            stale = run.had_less_time_than(self._timeout) or run.message.startswith("the executor lost it")
+            return run.failed and (retry_failed or stale)
+
+        previous = [run for run in previous if not is_no_evidence(run)]
+        stored, earlier = (
+            ([], 0) if self._store is None else self._open_store(self._store, plan, is_no_evidence)
+        )
         # Sorted, because parallel runs are stored in an order that differs from time to time.
-        start = {
-            run.x.tobytes(): run for run in previous + sorted(stored[:earlier], key=lambda run: tuple(run.x))
-        }
-        self._waiting = {run.x.tobytes(): run for run in stored[earlier:] if run.x.tobytes() not in start}
+        start = {run.key: run for run in previous + sorted(stored[:earlier], key=lambda run: tuple(run.x))}
+        self._waiting = {run.key: run for run in stored[earlier:] if run.key not in start}
         if (held := len(start) + len(self._waiting)) > self.budget:
             raise InputError(
                 f"There are already {held} runs, and runs={self.budget} counts them too. Raise it above {held}."
             )
         self._record(list(start.values()))
-        if start and all(run.failed for run in self.runs) and any(not run.failed for run in start.values()):
-            raise InputError(f"None of the earlier runs can be used: each {self.runs[0].message}.")
+        sizes = {run.output.size for run in start.values() if run.output is not None and not run.failed}
+        if sizes and self.outputs not in (None, *sizes):
+            raise InputError(
+                f"None of the earlier runs can be used: each returned {min(sizes)} outputs where {self.outputs} "
+                "were expected."
+            )
+        if self._dispatcher.good is None:
+            inside = (run for run in self.runs if not run.failed and not self.domain.outside(run.x).any())
+            self._dispatcher.good = next(inside, None)
+
+    def _open_store(
+        self, store: RunStore, plan: str | None, is_no_evidence: Callable[[Run], bool]
+    ) -> tuple[list[Run], int]:
+        """The stored runs that still hold, and how many of them came before the present attempt at `plan`."""
+        if stale := [run.key for run in store.runs() if is_no_evidence(run)]:
+            store.forget(stale, replayable=False)
+        stored = store.runs()
+        # A run that came near the time limit may now miss it, which would say nothing of the simulator.
+        limit = (self._timeout or np.inf) / 2
+        if good := [run for run in stored if not self.expected.judged(run).failed]:
+            good = [run for run in good if run.seconds < limit] or [min(good, key=lambda run: run.seconds)]
+            self._dispatcher.good = min(good, key=lambda run: run.seconds)
+            if not is_vouched_for(self.simulator):
+                require_same_outputs(good, self._dispatcher.repeat, store, self.domain)
+            stored = self._dispatcher.review(stored)
+        return stored, len(stored) if plan is None else store.runs_before(plan)
 
     def _record(self, runs: list[Run]) -> None:
+        runs = list(map(self.expected.judged, runs))
         sizes = Counter(run.output.size for run in runs if run.output is not None and not run.failed)
         if self.outputs is None and sizes:
-            self.outputs = sizes.most_common(1)[0][0]
-        self.runs += map(self._with_size_checked, runs)
-
-    def _with_size_checked(self, run: Run) -> Run:
-        if run.failed or run.output is None or self.outputs in (None, run.output.size):
-            return run
-        return replace(run, message=f"returned {run.output.size} outputs where {self.outputs} were expected")
-
-    def _execute(self, points: list[Array]) -> None:
-        if self._executor is None and self.workers == 1 and self._timeout is None:
-            for x in points:
-                self._arrive(self._kept(call(self.simulator, x)))
-            return
-        pending = {self._submit(x): x for x in points}
-        try:
-            while pending:
-                for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                    self._arrive(self._outcome(future, pending.pop(future)))
-        finally:
-            for future in pending:
-                future.cancel()
-
-    def _submit(self, x: Array) -> Future[Run]:
-        if self._executor is not None:
-            return self._executor.submit(call, self.simulator, x)
-        if self._threads is None:
-            self._threads = ThreadPoolExecutor(self.workers)
-            if not getattr(self.simulator, "runs_elsewhere", False):
-                self._processes = Workers(self.simulator, self.workers, self._timeout)
-        work: Any = partial(call, self.simulator) if self._processes is None else self._processes.run
-        # Stored by the thread that ran it, before that thread takes another point.
-        return self._threads.submit(lambda: self._kept(work(x)))
-
-    def _outcome(self, future: Future[Run], x: Array) -> Run:
-        if self._executor is None:
-            return future.result()
-        try:
-            run = future.result()
-        except BrokenExecutor as error:
-            raise SimulatorError(f"The executor broke ({error}). Local workers= survive a crash.") from error
-        except (SimulatorError, OSError):
-            raise
-        except Exception as error:
-            run = Run(x, None, f"the executor lost it: {type(error).__name__}: {error}")
-        return self._kept(run)
-
-    def _kept(self, run: Run) -> Run:
-        if self._store is not None and not self._closing.is_set():
-            self._store.add(run)
-        return run
+            self.expected.size = sizes.most_common(1)[0][0]
+        self.runs += map(self.expected.sized, runs)
 
     def _arrive(self, run: Run) -> None:
-        self.arrived.append(run)
+        self.arrived[run.key] = run
         self.on_run()
-        count = len(self.runs) + len(self.arrived)
-        if count < min(GIVE_UP_AFTER, self.budget):
-            return
+        arrived = list(self.arrived.values())
         if any(not run.failed for run in self.runs) or any(
-            not self._with_size_checked(r).failed for r in self.arrived
+            not self.expected.sized(r).failed for r in arrived
         ):
             return
-        first = self._with_size_checked(self.arrived[0])
-        where = self.domain.describe(first.x)
+        count, where = len(self.runs) + len(arrived), self.domain.describe(run.x)
+        if MISMATCH in run.message:
+            raise SimulatorError(f"At {where}, the simulator {run.message}")
+        if count < min(GIVE_UP_AFTER, self.budget):
+            return
         # When every run has the wrong length, it is the data that need looking at.
-        if not self.arrived[0].failed:
+        if not run.failed:
             raise InputError(
-                f"The simulator {first.message}, one for each observation. Make the lengths agree."
+                f"The simulator {self.expected.sized(run).message}, one for each observation. Make the lengths agree."
             )
+        # Failures are often quick, so a slower run that works may yet arrive.
+        if self._dispatcher.in_flight and count < GIVE_UP_AFTER * self.workers:
+            return
         raise SimulatorError(
-            f"The simulator failed on all of its first {count} runs. At {where}: {first.message}"
+            f"The simulator failed on all of its first {count} runs. At {where}: {run.message}\n"
+            "Either it is broken, or it runs in only a small part of the bounds. If the parameters must obey a "
+            "constraint, such as an order, narrow the bounds, or state the constraint as a pm.Potential in model=."
         )
-
-
-def _capacity(executor: Any) -> int:
-    """How many runs an executor can make at once. The standard interface does not say."""
-    if hasattr(executor, "_client"):
-        return sum(executor._client.nthreads().values()) or cores()
-    return int(getattr(executor, "_max_workers", cores()))
 
 
 @contextmanager
@@ -248,11 +258,11 @@ def keeping_runs(runner: Runner) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
+        runner.close(interrupted=not isinstance(error, Exception))
         if any(not run.failed for run in runner.runs):
             error.runs = to_dataset(runner.runs, runner.domain.names, runner.outputs)  # type: ignore[attr-defined]
             error.add_note(
                 f"The {len(runner.runs)} finished runs are in this exception's .runs; pass them as previous=."
             )
         raise
-    finally:
-        runner.close()
+    runner.close()

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import importlib.util
+import os
 import sys
+import threading
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -35,24 +38,52 @@ class Script:
         # The modules beside it that it imported are a part of the simulator too.
         loaded = (getattr(other, "__dict__", {}).get("__file__") for other in list(sys.modules.values()))
         beside = {Path(file) for file in loaded if file and Path(file).parent == self.path.parent}
+        self._vouched = bool(version)
         self.version = version or digest(
             [function, *(file.read_bytes() for file in sorted(beside) if file.is_file())]
         )
 
     def __call__(self, x: NDArray) -> Any:
         function = getattr(self._module(), self.function)
-        with contextlib.chdir(self.folder):
+        with _working_folder.at(self.folder):
             return function(x)
 
     def _module(self) -> Any:
-        return _load(self.path, self.folder, self._source)
+        with _working_folder.at(self.folder), _loading:
+            return _load(self.path, self._source)
+
+
+class _WorkingFolder:
+    """The working directory belongs to the process, so threads share it until the last has left."""
+
+    def __init__(self) -> None:
+        self._changed, self._users, self._folder, self._before = threading.Condition(), 0, Path(), ""
+
+    @contextlib.contextmanager
+    def at(self, folder: Path) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._users or self._folder == folder)
+            if not self._users:
+                self._before, self._folder = os.getcwd(), folder
+                os.chdir(folder)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._users -= 1
+                if not self._users:
+                    os.chdir(self._before)
+                    self._changed.notify_all()
+
+
+_working_folder, _loading = _WorkingFolder(), threading.Lock()
 
 
 @cache
-def _load(path: Path, folder: Path, _source: str) -> Any:
+def _load(path: Path, _source: str) -> Any:
     spec: Any = importlib.util.spec_from_file_location(f"_simulator_{path.stem}", path)
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(path.parent))
-    with contextlib.chdir(folder):
-        spec.loader.exec_module(module)
+    spec.loader.exec_module(module)
     return module

@@ -1,12 +1,23 @@
 """A UM-Bridge server as a simulator."""
 
+import json
+import re
+import time
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pcksurrogate.errors import InputError, SimulatorError
+from pcksurrogate.simulators.call import RunFailed, out_of_time
 from pcksurrogate.simulators.identity import digest
+from pcksurrogate.space import Array
+
+# Seconds between the attempts to reach a server that is down or busy. A container restarts within their sum.
+PAUSES = 0.5, 1.0, 2.0, 4.0, 8.0
+# Seconds to connect, and to answer a question that needs no run.
+QUICK = 30.0
+# The HTTP statuses by which a server, or a proxy before it, says to come back later.
+BUSY = 429, 502, 503, 504
 
 
 class UMBridge:
@@ -20,9 +31,11 @@ class UMBridge:
         The model's name; needed only when the server offers several.
     config : dict, optional
         Passed to the model on every call.
+    timeout : float, optional
+        Seconds after which a run has failed. The protocol cannot end the run on the server.
     version : str, optional
-        Identifies the simulator to a run store. By default it is a hash of the model's name,
-        sizes and `config`, since a server's address may change between jobs.
+        Identifies the simulator to a run store. By default it is a hash of the model's name, sizes
+        and `config`, since a server's address may change, and the store also repeats one run.
     """
 
     runs_elsewhere = True
@@ -33,24 +46,23 @@ class UMBridge:
         model: str | None = None,
         *,
         config: dict[str, Any] | None = None,
+        timeout: float | None = None,
         version: str | None = None,
     ) -> None:
         try:
-            import umbridge
+            import requests  # noqa: F401
         except ImportError:
             raise InputError("UM-Bridge needs its client. Install it with: pip install umbridge") from None
-        self.url, self.config = url.rstrip("/"), config or {}
-        try:
-            offered = umbridge.supported_models(self.url)
-        except Exception as error:
-            raise SimulatorError(
-                f"No UM-Bridge server answers at {url} ({type(error).__name__}). Start it, or correct the address."
-            ) from error
+        if timeout is not None and not timeout > 0:
+            raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        self.url, self.config, self.timeout = url.rstrip("/"), config or {}, timeout
+        offered = self._ask("Info", "models")
         if model not in offered and (model is not None or len(offered) != 1):
             raise InputError(f"The server at {url} offers the models {', '.join(offered)}. Name one of them.")
-        self._model = umbridge.HTTPModel(self.url, model or offered[0])
-        self._sizes = self._model.get_input_sizes(self.config)
-        self.version = version or digest([repr((self._model.name, self._sizes, sorted(self.config.items())))])
+        self._about = {"name": model or offered[0], "config": self.config}
+        self._sizes = self._ask("InputSizes", "inputSizes", self._about)
+        described = repr((self._about["name"], self._sizes, sorted(self.config.items())))
+        self.version, self._vouched = version or digest([described]), bool(version)
 
     def for_parameters(self, names: tuple[str, ...]) -> "UMBridge":
         """Check that the model takes this many parameters. `calibrate` and `train` call this."""
@@ -60,16 +72,70 @@ class UMBridge:
             )
         return self
 
-    def __call__(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+    def __call__(self, x: Array) -> Array:
+        # The protocol is spoken directly, since its own client has no time limit and ignores the HTTP status.
+        import requests
+
         vectors = [
             part.tolist() for part in np.split(np.asarray(x, dtype=float), np.cumsum(self._sizes)[:-1])
         ]
+        for pause in (*PAUSES, None):
+            try:
+                reply = requests.post(
+                    f"{self.url}/Evaluate",
+                    json=self._about | {"input": vectors},
+                    timeout=(QUICK, self.timeout),
+                )
+            except requests.ReadTimeout:
+                # It may only have queued behind a run that hangs, so it gets a second chance.
+                raise RunFailed(out_of_time(self.timeout), disturbed=True) from None
+            except requests.RequestException as error:
+                if _was_connected(error):
+                    raise RunFailed("the server went down during this run", disturbed=True) from None
+                cause = type(error).__name__
+            else:
+                if reply.status_code not in BUSY:
+                    return _outputs(reply.status_code, reply.text)
+                cause = f"HTTP status {reply.status_code}"
+            if pause is not None:
+                time.sleep(pause)
+        raise SimulatorError(
+            f"Lost the UM-Bridge server at {self.url} ({cause}). Restart it, and start again."
+        )
+
+    def _ask(self, route: str, key: str, question: dict[str, Any] | None = None) -> Any:
+        import requests
+
         try:
-            return np.concatenate(self._model(vectors, self.config))
-        except OSError as error:
-            if "Connection" not in type(error).__name__:
-                raise
-            # A server that is down says nothing about these parameter values.
+            for pause in PAUSES:
+                method = "get" if question is None else "post"
+                reply = requests.request(method, f"{self.url}/{route}", json=question, timeout=QUICK)
+                if reply.status_code not in BUSY:
+                    break
+                time.sleep(pause)
+            reply.raise_for_status()
+            return reply.json()[key]
+        except (OSError, LookupError, TypeError) as error:
             raise SimulatorError(
-                f"Lost the UM-Bridge server at {self.url}. Restart it, and start again."
+                f"No UM-Bridge server answers at {self.url} ({type(error).__name__}). Start it, or correct the address."
             ) from error
+
+
+def _was_connected(error: Exception) -> bool:
+    """Whether the request reached a server. Those that did not have used up urllib3's attempts to connect."""
+    from urllib3.exceptions import MaxRetryError
+
+    return not any(isinstance(cause, MaxRetryError) for cause in error.args)
+
+
+def _outputs(status: int, text: str) -> Array:
+    # Python's server writes nan and inf, which are not JSON, and C++'s writes null.
+    spelt = re.sub(
+        r"(?<=[\[, ])-?nan(?=[\], ])", "NaN", re.sub(r"(?<=[\[, -])inf(?=[\], ])", "Infinity", text)
+    )
+    try:
+        return np.concatenate([np.array(part, dtype=float).ravel() for part in json.loads(spelt)["output"]])
+    except (ValueError, LookupError, TypeError):
+        raise RunFailed(
+            f"the server answered with HTTP status {status}: {' '.join(text.split())[:400]}"
+        ) from None

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import sqlite3
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pcksurrogate._support import PathLike, check_stamp, locked, stamp
-from pcksurrogate.errors import InputError
+from pcksurrogate.errors import InputError, warn
 from pcksurrogate.simulators.call import Run
 
 FORMAT_VERSION = 1
+# Seconds for which another program may keep the store busy before the user is told.
+BUSY = 5.0
+Answer = TypeVar("Answer")
 SCHEMA = """
 CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS plans (plan TEXT PRIMARY KEY, earlier_runs INTEGER NOT NULL);
@@ -28,28 +31,22 @@ CREATE TABLE IF NOT EXISTS runs (
 class RunStore:
     """One simulator's runs. Only one process may have a store open.
 
-    `identity` stands for the simulator: runs made under another identity, or for other
-    parameters, are refused rather than mixed.
+    `identity` stands for the simulator, as each of `also_known_as` did in an earlier release. Runs that
+    were made under another identity, or for other parameters, are refused rather than mixed.
     """
 
-    def __init__(self, path: PathLike, names: Sequence[str], identity: str) -> None:
-        self.path = Path(path)
-        self._guard = threading.Lock()
-        self._held = ExitStack()
-        self._held.enter_context(locked(self.path.with_name(f".{self.path.name}.lock"), self.path))
-        self._database = sqlite3.connect(self.path, check_same_thread=False)
-        try:
-            self._open({"parameters": ", ".join(names), "simulator": identity})
-        except BaseException:
-            self.close()
-            raise
+    def __init__(self, path: PathLike, names: Sequence[str], identity: str, *also_known_as: str) -> None:
+        self.path, self.identity = Path(path), identity
+        with ExitStack() as held:
+            held.enter_context(locked(self.path.with_name(f".{self.path.name}.lock"), self.path))
+            self._database = sqlite3.connect(self.path, timeout=BUSY)
+            held.callback(self._database.close)
+            self._transact(lambda: self._open(", ".join(names), also_known_as))
+            self._held = held.pop_all()
 
     def runs(self) -> list[Run]:
         """All stored runs, oldest first."""
-        with self._transaction() as database:
-            rows = database.execute(
-                "SELECT x, output, scalar, message, seconds FROM runs ORDER BY id"
-            ).fetchall()
+        rows = self._execute("SELECT x, output, scalar, message, seconds FROM runs ORDER BY id")
         return [
             Run(
                 _array(x),
@@ -61,72 +58,119 @@ class RunStore:
         ]
 
     def add(self, run: Run) -> None:
-        """Store a run. It is on disk when this returns."""
+        """Store a run, unless it was the last to be stored. It is on disk when this returns."""
         output = None if run.output is None else run.output.astype("<f8").tobytes()
         scalar = run.output is not None and run.output.ndim == 0
-        message = run.message.encode(errors="replace").decode()
-        with self._transaction() as database:
-            database.execute(
-                "INSERT INTO runs (x, output, scalar, message, seconds) VALUES (?, ?, ?, ?, ?)",
-                (run.x.astype("<f8").tobytes(), output, scalar, message, run.seconds),
-            )
+        self._execute(
+            "INSERT INTO runs (x, output, scalar, message, seconds) SELECT :x, :output, :scalar, :message, :seconds "
+            "WHERE NOT EXISTS (SELECT 1 FROM runs WHERE id = (SELECT max(id) FROM runs) AND x = :x)",
+            x=_blob(run.key),
+            output=output,
+            scalar=scalar,
+            message=run.message,
+            seconds=run.seconds,
+        )
+
+    def forget(self, keys: Iterable[bytes], replayable: bool = True) -> None:
+        """Delete the failures at these points. Unless the rest are still `replayable`, the attempt starts anew."""
+        blobs = set(map(_blob, keys))
+
+        def delete() -> None:
+            rows = self._database.execute("SELECT id, x, message FROM runs ORDER BY id").fetchall()
+            for place, (number, x, message) in reversed(list(enumerate(rows))):
+                if message and x in blobs:
+                    self._database.execute("DELETE FROM runs WHERE id = ?", (number,))
+                    self._database.execute(
+                        "UPDATE plans SET earlier_runs = earlier_runs - 1 WHERE earlier_runs > ?", (place,)
+                    )
+            if not replayable:
+                self._database.execute("DELETE FROM plans")
+
+        self._transact(delete)
+
+    def mark(self, name: str, keys: Iterable[bytes]) -> None:
+        """Remember a list of points under this name."""
+        points = " ".join(_blob(key).hex() for key in keys)
+        self._execute("INSERT OR REPLACE INTO facts VALUES (:name, :points)", name=name, points=points)
+
+    def marked(self, name: str) -> list[bytes]:
+        rows = self._execute("SELECT value FROM facts WHERE name = :name", name=name)
+        return [_array(bytes.fromhex(word)).tobytes() for (value,) in rows for word in value.split()]
 
     def runs_before(self, plan: str) -> int:
         """How many runs the store held when the present attempt at `plan` began."""
-        with self._transaction() as database:
-            database.execute("DELETE FROM plans WHERE plan != ?", (plan,))
-            database.execute("INSERT OR IGNORE INTO plans SELECT ?, count(*) FROM runs", (plan,))
-            return int(database.execute("SELECT earlier_runs FROM plans").fetchone()[0])
+        self._execute("DELETE FROM plans WHERE plan != :plan", plan=plan)
+        self._execute("INSERT OR IGNORE INTO plans SELECT :plan, count(*) FROM runs", plan=plan)
+        return int(self._execute("SELECT earlier_runs FROM plans")[0][0])
+
+    def changed(self, identity: str, evidence: str = "") -> InputError:
+        """The refusal of a simulator other than that which made the runs, under `identity`."""
+        return InputError(
+            f"The simulator has changed since the runs in {self.path} were made. {evidence}Choose a new output "
+            "folder or store, or undo the change. If its outputs cannot have changed in a way that matters, keep "
+            f'the runs by setting the simulator\'s version to "{identity}".'
+        )
 
     def close(self) -> None:
-        with self._guard:
-            self._database.close()
         self._held.close()
 
-    def _open(self, wanted: dict[str, str]) -> None:
-        with self._transaction() as database:
-            # The default rollback journal works on network file systems, where WAL does not.
-            database.execute("PRAGMA synchronous = FULL")
-            tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
-            facts = dict(database.execute("SELECT name, value FROM facts")) if "facts" in tables else {}
-            if tables:
-                check_stamp(facts, self.path, "run store", FORMAT_VERSION)
-            else:
-                database.executescript(f"BEGIN; {SCHEMA}")
-                database.executemany(
-                    "INSERT INTO facts VALUES (?, ?)", stamp("run store", FORMAT_VERSION).items()
-                )
-            if not database.execute("SELECT 1 FROM runs WHERE message = '' LIMIT 1").fetchone():
-                # Nothing but failures: the user is still repairing the simulator, so start afresh.
-                database.execute("DELETE FROM runs")
-                database.execute("DELETE FROM plans")
-                database.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", wanted.items())
-            elif facts["parameters"] != wanted["parameters"]:
-                raise InputError(
-                    f"The runs in {self.path} are for the parameters {facts['parameters']}, not "
-                    f"{wanted['parameters']}. Restore the parameter list, or choose a new output folder."
-                )
-            elif facts["simulator"] != wanted["simulator"]:
-                raise InputError(
-                    f"The simulator has changed since the runs in {self.path} were made. Choose a new output "
-                    "folder, or undo the change. If its outputs cannot have changed, keep the runs by setting "
-                    f'the simulator\'s version to "{facts["simulator"]}".'
-                )
+    def _open(self, parameters: str, also_known_as: Sequence[str]) -> None:
+        database = self._database
+        # The default rollback journal works on network file systems, where WAL does not.
+        database.execute("PRAGMA synchronous = FULL")
+        tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+        facts = dict(database.execute("SELECT name, value FROM facts")) if "facts" in tables else {}
+        if tables:
+            check_stamp(facts, self.path, "run store", FORMAT_VERSION)
+        else:
+            database.executescript(f"BEGIN; {SCHEMA}")
+            database.executemany(
+                "INSERT INTO facts VALUES (?, ?)", stamp("run store", FORMAT_VERSION).items()
+            )
+        if not database.execute("SELECT 1 FROM runs WHERE message = '' LIMIT 1").fetchone():
+            # Nothing but failures: the user is still repairing the simulator, so start afresh.
+            database.execute("DELETE FROM runs")
+            database.execute("DELETE FROM plans")
+        elif facts["parameters"] != parameters:
+            raise InputError(
+                f"The runs in {self.path} are for the parameters {facts['parameters']}, not "
+                f"{parameters}. Restore the parameter list, or choose a new output folder."
+            )
+        elif facts["simulator"] not in (self.identity, *also_known_as):
+            raise self.changed(facts["simulator"])
+        wanted = {"parameters": parameters, "simulator": self.identity}
+        database.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", wanted.items() - facts.items())
 
-    @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        try:
-            with self._guard, self._database:
-                yield self._database
-        except sqlite3.OperationalError as error:
-            raise OSError(
-                f"Cannot write to {self.path} ({error}). If the disk is full, free some space and start "
-                "again: the runs stored so far are safe."
-            ) from error
-        except sqlite3.ProgrammingError:
-            raise
-        except sqlite3.DatabaseError as error:
-            raise InputError(f"{self.path} is damaged, or is not a run store ({error}).") from error
+    def _execute(self, statement: str, **values: object) -> list[Any]:
+        return self._transact(lambda: self._database.execute(statement, values).fetchall())
+
+    def _transact(self, action: Callable[[], Answer]) -> Answer:
+        """Do all of `action` or none of it, waiting for as long as another program holds the file."""
+        told = False
+        while True:
+            try:
+                with self._database:
+                    return action()
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+                    raise OSError(
+                        f"Cannot write to {self.path} ({error}). If the disk is full, free some space and start "
+                        "again: the runs stored so far are safe."
+                    ) from error
+            except sqlite3.ProgrammingError:
+                raise
+            except sqlite3.DatabaseError as error:
+                raise InputError(f"{self.path} is damaged, or is not a run store ({error}).") from error
+            self._database.rollback()
+            if not told:
+                warn(
+                    f"Another program, such as a database browser, has locked {self.path}. Waiting for it to let go."
+                )
+            told = True
+
+
+def _blob(key: bytes) -> bytes:
+    return np.frombuffer(key).astype("<f8").tobytes()
 
 
 def _array(blob: bytes) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,16 @@ Bounds = Mapping[str, Sequence[Any]] | ArrayLike
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """Named bounds. An input whose bounds are equal is held fixed and has no unit coordinate."""
+    """Named bounds. An input whose bounds are equal is held fixed and has no unit coordinate.
+
+    Those in `whole` were fixed at an integer, and a program is given them as one.
+    """
 
     names: tuple[str, ...]
     low: Array
     high: Array
     log: Array
+    whole: frozenset[str] = frozenset()
 
     @classmethod
     def from_bounds(cls, bounds: Any) -> Domain:
@@ -43,7 +48,9 @@ class Domain:
             raise InputError(
                 "Every input is fixed (equal bounds, or a constant column). Let at least one vary."
             )
-        return cls(tuple(entries), np.array(low), np.array(high), np.array(log))
+        fixed = (name for name, start, end in zip(entries, low, high, strict=True) if start == end)
+        whole = frozenset(name for name in fixed if isinstance(next(iter(entries[name])), Integral))
+        return cls(tuple(entries), np.array(low), np.array(high), np.array(log), whole)
 
     @cached_property
     def free(self) -> Array:

@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from pcksurrogate.surrogate.expansion import SparsePCE
     from pcksurrogate.surrogate.loading import load
     from pcksurrogate.surrogate.local import TRAINING_RADIUS, PatchFit, fit_patch, patched_surrogate
-    from pcksurrogate.surrogate.validation import output_scale, require_few_inputs, require_few_outputs
+    from pcksurrogate.surrogate.validation import (
+        MAX_OUTPUTS,
+        output_scale,
+        require_few_inputs,
+        require_few_outputs,
+    )
 else:
     __getattr__, __dir__ = lazy_names(__name__)

@@ -44,6 +44,7 @@ def train(
     executor: Executor | None = None,
     timeout: float | None = None,
     store: PathLike | None = None,
+    retry_failed: bool = False,
     **options: Any,
 ) -> MultiElementPCK:
     """Run a simulator over a box and fit a surrogate that is accurate in all of it.
@@ -68,7 +69,7 @@ def train(
         Place the later runs where the error is. False keeps the design space-filling.
     previous : (X, y) or xarray.Dataset, optional
         Runs that you already have.
-    workers, executor, timeout, store
+    workers, executor, timeout, store, retry_failed
         How runs are made and kept, as for `pymc_ext.calibrate`.
     **options
         Further settings of `MultiElementPCK`.
@@ -102,6 +103,7 @@ def train(
         store=store,
         plan=digest([repr(settings)]),
         previous=from_user(previous, domain),
+        retry_failed=retry_failed,
     )
     with keeping_runs(runner), progress_bar(runs, surrogate.progress) as report:
         runner.on_run = lambda: report(runner.status(), len(runner.runs) + len(runner.arrived))

@@ -63,16 +63,18 @@ def test_failures_in_part_of_the_box_are_recorded_and_the_rest_go_on(fault, mess
     assert surrogate.predict([[0.2, 0.3]])[0] == pytest.approx([0.4, 0.6])
 
 
-def test_a_simulator_that_always_fails_stops_early_with_its_own_error():
+@pytest.mark.parametrize("workers", [1, 4])
+def test_a_simulator_that_always_fails_stops_early_with_its_own_error(workers):
     calls = []
 
     def simulator(x):
         calls.append(x)
         raise FileNotFoundError("mesh.dat")
 
+    simulator.runs_elsewhere = True  # Threads, which can count.
     with pytest.raises(pck.SimulatorError, match=r"FileNotFoundError: mesh\.dat"):
-        pck.train(simulator, BOUNDS, 500)
-    assert len(calls) == 10
+        pck.train(simulator, BOUNDS, 500, workers=workers)
+    assert 10 <= len(calls) < 10 + workers
 
 
 def test_changing_the_input_or_reusing_the_output_harms_no_stored_run():

@@ -47,7 +47,9 @@ def test_kills_at_many_moments_repeat_only_the_run_in_flight(tmp_path):
             time.sleep(rng.uniform(0, 0.008))
             job.send_signal(kill)
     subprocess.run([sys.executable, "-c", JOB], cwd=tmp_path, check=True)
-    assert 150 < calls(tmp_path) <= 150 + len(kills)
+    assert (
+        150 < calls(tmp_path) <= 150 + 2 * len(kills)
+    )  # The run in flight, and the one that tests the store.
 
 
 def test_a_full_disk_is_named_and_the_job_resumes(tmp_path):
@@ -58,7 +60,7 @@ def test_a_full_disk_is_named_and_the_job_resumes(tmp_path):
     full = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, preexec_fn=limit_files)
     assert "If the disk is full" in full.stderr and 10 < calls(tmp_path) < 150
     subprocess.run(command, cwd=tmp_path, check=True)
-    assert calls(tmp_path) == 151
+    assert calls(tmp_path) == 152
 
 
 def test_a_larger_budget_reuses_the_stored_runs(tmp_path):
@@ -72,7 +74,7 @@ def test_a_larger_budget_reuses_the_stored_runs(tmp_path):
         pck.train(simulator, BOUNDS, runs, random_state=0, store=tmp_path / "runs.sqlite")
         for runs in (50, 50, 70)
     )
-    assert len(made) == larger.runs_.sizes["run"] == 70
+    assert len(made) - 2 == larger.runs_.sizes["run"] == 70  # Each new call repeats one stored run.
     assert np.array_equal(first.predict(POINTS), again.predict(POINTS))
 
 

@@ -1,0 +1,64 @@
+"""What a run's outputs must be like to be of use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pcksurrogate.simulators.call import Run
+from pcksurrogate.space import Array
+
+# Outputs may be this many times the size of the data. Their fourth powers are then still finite.
+HEADROOM = 1e50
+
+
+@dataclass
+class Expected:
+    """There are `size` outputs, once that is known, and they are compared with data of about this `magnitude`.
+
+    Outputs that are marked `unused` may be anything. Those marked `counts` may not be negative.
+    The data's `labels` order labelled outputs, and their `abscissa`, a column's name and values, orders
+    the rows of a program's table.
+    """
+
+    size: int | None = None
+    magnitude: float = 1e90
+    unused: Array | None = None
+    counts: Array | None = None
+    labels: Sequence[Any] | None = None
+    abscissa: tuple[str, Array] | None = None
+
+    def usable(self, outputs: Array) -> Array:
+        """Mark the outputs that can be computed with."""
+        return np.abs(outputs) <= min(HEADROOM * self.magnitude, 1e300)
+
+    def fault(self, output: Array) -> str:
+        """What is wrong with these values, if anything."""
+        values = output.ravel()
+
+        def marked(mask: Array | None) -> Array:
+            return mask if mask is not None and len(mask) == len(values) else np.zeros(len(values), bool)
+
+        used = values[~marked(self.unused)]
+        if count := np.sum(~np.isfinite(used)):
+            return f"returned NaN or infinity in {count} of {len(values)} outputs"
+        if not self.usable(used).all():
+            return f"returned {used[np.argmax(np.abs(used))]:.3g}, which is too far from any data to compute with"
+        # An integrator may undershoot zero by its tolerance.
+        if np.any(values[marked(self.counts)] < -1e-6 * np.abs(used).max(initial=0)):
+            return "returned a negative output, where the likelihood needs an expected count"
+        return ""
+
+    def judged(self, run: Run) -> Run:
+        """The run, failed or not as its values deserve by today's data."""
+        if run.output is None or bool(fault := self.fault(run.output)) == run.failed:
+            return run
+        return replace(run, message=fault)
+
+    def sized(self, run: Run) -> Run:
+        """The same, but also failed if it has the wrong number of outputs."""
+        run = self.judged(run)
+        if run.failed or run.output is None or self.size in (None, run.output.size):
+            return run
+        return replace(run, message=f"returned {run.output.size} outputs where {self.size} were expected")
