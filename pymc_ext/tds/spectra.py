@@ -12,8 +12,9 @@ from pcksurrogate.errors import InputError, some
 from pcksurrogate.space import Array
 from pcksurrogate.tables import Table, read_tables
 from pymc_ext.study import existing_file
+from pymc_ext.tds.ramp import on_first_ramp
 from pymc_ext.tds.schema import SpectrumSettings
-from pymc_ext.tds.units import TEMPERATURE, Kind, convert, header_unit, quantity
+from pymc_ext.tds.units import TEMPERATURE, Kind, convert, counts_what, header_unit, quantity
 
 FEWEST_POINTS, MOST_POINTS = 8, 5000
 EXAMPLES = '"K" or "degC"', '"wppm/s", "mol/m^3/s" or "mol/m^2/s"'
@@ -40,24 +41,32 @@ def read_spectrum(settings: SpectrumSettings, key: str, folder: Path, rate: Kind
         require_unit(unit, (TEMPERATURE, rate)[i], f"{key}.units", i)
     if settings.file is not None and settings.data is None:
         path = existing_file(folder, settings.file, f"{key}.file")
-        kelvin, rates, unit = _from_tables(
+        kelvin, rates, unit, notes = _from_tables(
             read_tables(path, settings.sheet, settings.decimal), settings, key, rate
         )
     else:
-        kelvin, rates, unit = _from_arrays(settings, key)
+        (kelvin, rates, unit), notes = _from_arrays(settings, key), []
     name, size = f"{settings.file or key} ({settings.heating_rate})", convert(1.0, unit, rate)
     end = np.inf
     if settings.end_temperature is not None:
         end = quantity(settings.end_temperature, TEMPERATURE, f"{key}.end_temperature", "873 K")
     gaps = np.isnan(kelvin + rates)
-    outside = ~gaps & ((kelvin <= start) | (kelvin > end))
-    notes = [f"{name}: {gaps.sum()} row(s) with a gap are left out."] * bool(gaps.any())
+    notes += [f"{name}: {gaps.sum()} row(s) with a gap are left out."] * bool(gaps.any())
+    heated = np.zeros(len(kelvin), bool)
+    heated[~gaps] = on_first_ramp(kelvin[~gaps])
+    if count := np.sum(~gaps & ~heated):
+        first, last = np.flatnonzero(heated)[[0, -1]]
+        notes.append(
+            f"{name}: the temperature rises only from data row {first + 1} to {last + 1}, at {kelvin[last]:.1f} K. "
+            f"The other {count} point(s), where the specimen is held or is cooling, are left out."
+        )
+    outside = heated & ((kelvin <= start) | (kelvin > end))
     if outside.any():
         places = some([f"{value:.1f}" for value in kelvin[outside]])
         notes.append(
             f"{name}: {outside.sum()} point(s) lie outside the ramp and are left out, at {places} K."
         )
-    kept = np.flatnonzero(~gaps & ~outside)
+    kept = np.flatnonzero(heated & ~outside)
     if not FEWEST_POINTS <= len(kept) <= MOST_POINTS:
         cure = (
             "Average neighbouring points."
@@ -109,7 +118,7 @@ def _from_arrays(settings: SpectrumSettings, key: str) -> tuple[Array, Array, st
 
 def _from_tables(
     tables: list[Table], settings: SpectrumSettings, key: str, rate: Kind
-) -> tuple[Array, Array, str]:
+) -> tuple[Array, Array, str, list[str]]:
     """A workbook may hold one spectrum several times, in different units. Different spectra need `sheet`."""
     found, errors = {}, []
     for table in tables:
@@ -119,7 +128,7 @@ def _from_tables(
             errors.append(error)
     if not found:
         raise errors[0]
-    first, *others = ([kelvin, rates * convert(1.0, unit, rate)] for kelvin, rates, unit in found.values())
+    first, *others = ([kelvin, rates * convert(1.0, unit, rate)] for kelvin, rates, unit, _ in found.values())
     if any(
         np.shape(other) != np.shape(first) or not np.allclose(other, first, 1e-4, 0, True) for other in others
     ):
@@ -129,7 +138,9 @@ def _from_tables(
     return next(iter(found.values()))
 
 
-def _from_table(table: Table, settings: SpectrumSettings, key: str, rate: Kind) -> tuple[Array, Array, str]:
+def _from_table(
+    table: Table, settings: SpectrumSettings, key: str, rate: Kind
+) -> tuple[Array, Array, str, list[str]]:
     kinds, numeric = (TEMPERATURE, rate), table.numeric_columns()
     marked = [[i for i in numeric if header_unit(table.labels[i], kind)] for kind in kinds]
     if settings.columns is not None:
@@ -149,7 +160,7 @@ def _from_table(table: Table, settings: SpectrumSettings, key: str, rate: Kind) 
         raise InputError(
             f"{key}.file: {table.name(columns[0])!r} in {table.place} is a time. Give the temperature."
         )
-    units = []
+    units, notes = [], list(table.notes)
     for i, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
         stated, given = header_unit(table.labels[column], kind), settings.units and settings.units[i]
         if not (unit := given or stated):
@@ -158,7 +169,22 @@ def _from_table(table: Table, settings: SpectrumSettings, key: str, rate: Kind) 
                 f'{table.name(column)!r}. Add, for example, units = ["K", "wppm/s"].'
             )
         require_unit(unit, kind, f"{key}.units", i)
-        if stated and not np.isclose(convert(1.0, stated, kind), convert(1.0, unit, kind), 1e-9, 0):
+        sizes = [convert(1.0, stated, kind)] if stated else []
+        if i and stated and not counts_what(stated):
+            # A header whose unit does not say what it counts leaves that to `units`.
+            sizes.append(sizes[0] * (1 if "ppm" in stated.lower() else 2))
+            if counts_what(" ".join(table.labels[column])) == "molecules" and sizes[0] != sizes[1]:
+                doubt = (
+                    f"{table.name(column)!r} in {table.place} names molecules, but its unit does not say so"
+                )
+                choice = 'with "H2" for molecules or "H" for atoms, as in ["K", "mol H2/m^2/s"] or ["K", "H/m^2/s"]'
+                if not given:
+                    raise InputError(f"{key}.units is needed: {doubt}. Give the units {choice}.")
+                if not counts_what(given):
+                    notes.append(
+                        f"{doubt}, and {given!r} counts atoms. To be sure, give {key}.units {choice}."
+                    )
+        if sizes and not np.isclose(sizes, convert(1.0, unit, kind), 1e-9, 0).any():
             raise InputError(
                 f"{key}.units says {unit!r}, but the header of {table.place} says {stated!r}. Correct one."
             )
@@ -167,4 +193,5 @@ def _from_table(table: Table, settings: SpectrumSettings, key: str, rate: Kind) 
         convert(table.column(columns[0] + 1), units[0], TEMPERATURE),
         table.column(columns[1] + 1),
         units[1],
+        notes,
     )

@@ -22,7 +22,7 @@ NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 MOLECULES = r"(?<![A-Za-z])(?:H2|D2|T2|HD|molecules?)(?![A-Za-z\d])"
 ATOMS = r"(?<![A-Za-z])(?:H|D|atoms?|at\.?|sites?|traps?)(?![A-Za-z\d])"
 # Words that may come before a unit in a header without brackets, as in "rate_wppm_per_s".
-NAME_WORDS = r"(?i)^(?:(?:t|j|temp\.?|temperature|rate|flux|desorption|desorbed|release|hydrogen|deuterium|signal|sample|specimen|in)(?:[\s_,/]+|$))+"  # noqa: E501
+NAME_WORDS = r"(?i)^(?:(?:t|j|temp\.?|temperature|rate|flux|desorption|desorbed|release|hydrogen|deuterium|signal|sample|specimen|in|[hdt]2(?=[\s_]+(?:rate|flux|desor|release|signal)))(?:[\s_,/]+|$))+"  # noqa: E501
 
 
 @cache
@@ -40,9 +40,9 @@ def convert(values: Any, unit: str, kind: Kind) -> Any:
     text = re.sub(
         r"(?i)(?:°|\bdeg(?:rees?)?\.?) ?C(?:elsius)?\b|\bcelsius\b|(?-i:\bC\b)", "degC", text
     ).replace("°K", "K")
-    scale = 2.0 if re.search(MOLECULES, text) else 1.0
+    molecular, scale = re.search(MOLECULES, text) is not None, 1.0
     if factor := re.match(r"\s*[x×*]?\s*(?:10(?:\^|\*\*)([-+]?\d\d?)|(1[eE][-+]?\d\d?))\s", text):
-        scale, text = scale * float(factor[2] or f"1e{factor[1]}"), text[factor.end() :]
+        scale, text = float(factor[2] or f"1e{factor[1]}"), text[factor.end() :]
     text = re.sub(r"\bper\b", "/", re.sub(f"{MOLECULES}|{ATOMS}", " ", text))
     text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?\{?(-?\d)\}?(?!\d)", r"**\1 ", text).strip()
     text = re.sub(r"^(?=/)", "1", re.sub(r"(?<=[A-Za-z\d ])\.(?=[A-Za-z])", " ", text))
@@ -54,10 +54,26 @@ def convert(values: Any, unit: str, kind: Kind) -> Any:
         for target, size in kind.items():
             try:
                 quantity = _registry().Quantity(values, _registry().parse_units(spelling))
-                return quantity.to(target).magnitude * size * scale
+                return (
+                    quantity.to(target).magnitude
+                    * size
+                    * scale
+                    * (2.0 ** _atoms_in(target) if molecular else 1)
+                )
             except Exception:  # Pint's parser raises errors of many types.
                 continue
     return None
+
+
+def _atoms_in(unit: str) -> int:
+    """The power to which a working unit counts atoms. A gram of H₂ is a gram of H, and an energy is per atom."""
+    return -1 if unit.startswith("J") else int(unit.startswith(("mol/", "1/")))
+
+
+def counts_what(text: str) -> str | None:
+    """Whether a unit or a column's name speaks of "molecules" or of "atoms"."""
+    text = text.replace("₂", "2").replace("_", " ")
+    return "molecules" if re.search(f"(?i){MOLECULES}", text) else "atoms" if re.search(ATOMS, text) else None
 
 
 def quantity(given: Any, kind: Kind, key: str, example: str, zero: bool = False) -> float:
