@@ -13,6 +13,8 @@ import xarray as xr
 from pcksurrogate.space import Array
 
 NEW_PYMC = int(pm.__version__.split(".")[0]) >= 6
+# PyMC 6 changed how a step is told of a new chain only after its first releases.
+HAS_SETUP_CHAIN = hasattr(pm.step_methods.compound.BlockedStep, "setup_chain")
 NEW_ARVIZ = int(az.__version__.split(".")[0]) >= 1
 
 
@@ -38,7 +40,7 @@ class ChainSetUp:
     def _set_up(self, rng: Any, *_lengths: int, **_named_lengths: int) -> None:
         self.start_chain(pm.util.get_random_generator(rng, copy=False))
 
-    if NEW_PYMC:
+    if HAS_SETUP_CHAIN:
         setup_chain = _set_up
     else:
         set_rng = _set_up
@@ -46,7 +48,7 @@ class ChainSetUp:
 
 def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
     """Prepare a step for a new chain, as `pm.sample` does."""
-    step.setup_chain(rng, tune, draws) if NEW_PYMC else step.set_rng(rng)
+    step.setup_chain(rng, tune, draws) if HAS_SETUP_CHAIN else step.set_rng(rng)
     step.tune = True
     if hasattr(step, "reset_tuning"):
         step.reset_tuning()
@@ -93,7 +95,8 @@ def mixing(draws: Array) -> tuple[float, float, float]:
 
 def pareto_k(log_weights: Array) -> float:
     """The shape of the importance weights' tail; NaN when too few differ to fit one."""
-    if len(np.unique(log_weights)) < 25:
+    tail = np.sort(log_weights)[-int(min(len(log_weights) / 5, 3 * len(log_weights) ** 0.5)) :]
+    if len(np.unique(log_weights)) < 25 or np.ptp(tail) < 1e-12:
         return np.nan
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

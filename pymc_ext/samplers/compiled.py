@@ -17,6 +17,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
+from pcksurrogate._support import cached_kernel
 from pcksurrogate.space import Array
 
 VECTOR = numba.float64[::1]
@@ -47,6 +48,7 @@ class VectorFunction:
         self._shared = [
             variable for variable in graph_inputs([output]) if isinstance(variable, SharedVariable)
         ]
+        self._data = [variable for variable in self._shared if isinstance(variable.type, pt.TensorType)]
         self.native = native and all(isinstance(variable.type, pt.TensorType) for variable in self._shared)
         if self.native:
             stand_ins = {variable: variable.type() for variable in self._shared}
@@ -68,6 +70,10 @@ class VectorFunction:
         """The function's arguments after the vector: `extras`, then the graph's present data."""
         values = (*extras, *(variable.get_value(borrow=True) for variable in self._shared))
         return tuple(np.require(value, requirements=["C", "A", "W"]) for value in values)
+
+    def data(self) -> list[Array]:
+        """The arrays that the graph's shared variables hold now."""
+        return [variable.container.storage[0] for variable in self._data]
 
     def __call__(self, vector: Array, arguments: tuple[Array, ...]) -> Array:
         return self._entry[0](vector, *arguments)[0]
@@ -144,7 +150,7 @@ def _python_mode() -> Any:
     return pytensor.compile.Mode(linker="cvm" if pytensor.config.cxx else "vm", optimizer="fast_run")
 
 
-@numba.njit(cache=True)
+@cached_kernel(numba.njit)
 def _each_row(function: Any, arguments: Any, vectors: Array, out: Array) -> None:
     for row in range(len(vectors)):
         values = function(vectors[row], *arguments)[0]

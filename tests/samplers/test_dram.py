@@ -213,10 +213,27 @@ def test_parallel_chains_use_no_more_blas_threads_than_cores():
             ]
             outputs[0][0] = np.array(-float(max(pools)))
 
-    with pm.Model():
+    # The suite itself runs on one thread, which would hide the fault.
+    with threadpoolctl.threadpool_limits(4, "blas"), pm.Model() as model:
         pm.Potential("threads", Threads()(pm.Flat("x")))
-        idata = sample(px.DRAM(initial_covariance=1.0), 3, 0, cores=2)
+        step = px.DRAM(initial_covariance=1.0)
+        assert step.step(model.initial_point())[1][0]["lp"] == -4
+        idata = sample(step, 3, 0, cores=2)
     assert np.all(idata.sample_stats["lp"] == -1)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_new_data_between_two_steps_count_at_once(compiled):
+    with pm.Model() as model:
+        pm.Normal("x", pm.Data("centre", 0.0), 1)
+        step, point = px.DRAM(compiled=compiled, rng=0), model.initial_point()
+        for _ in range(20):
+            point, _ = step.step(point)
+        pm.set_data({"centre": 50.0})
+        for _ in range(300):
+            point, (figures,) = step.step(point)
+            assert figures["lp"] == pytest.approx(-0.5 * (point["x"] - 50) ** 2 - 0.5 * np.log(2 * np.pi))
+    assert abs(point["x"] - 50) < 4
 
 
 def test_it_is_registered_but_takes_nothing_from_nuts(normal):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from pcksurrogate._support import cached_kernel
 from pcksurrogate.space import Array
 
 # How a chain adapts: not at all, by its covariance, or by that and a scale that frees a stuck chain.
@@ -62,7 +63,7 @@ def probe_covariance(log_density: Callable[[Array], float], x: Array) -> Array:
     return np.diag(scales**2) * 2.4**2 / len(x)
 
 
-@njit(cache=True)
+@cached_kernel(njit)
 def observe(proposal: Proposal, x: Array, accepted_stage: int, adaptation: int) -> None:
     """Count the chain's state after one step, and now and then refresh the proposal."""
     means, scatters, counts, counters = proposal.means, proposal.scatters, proposal.counts, proposal.counters
@@ -85,7 +86,7 @@ def observe(proposal: Proposal, x: Array, accepted_stage: int, adaptation: int) 
         counters[RECENT_FIRST] = counters[RECENT_ANY] = 0
 
 
-@njit(cache=True)
+@cached_kernel(njit)
 def _refresh(proposal: Proposal, adaptation: int) -> None:
     factor, fallback, means, scatters, counts, counters = proposal
     size = len(factor)

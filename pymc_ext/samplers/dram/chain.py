@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from pcksurrogate._support import cached_kernel
 from pcksurrogate.space import Array
 from pymc_ext.samplers.dram.adaptation import Proposal, observe
 
@@ -15,7 +16,7 @@ from pymc_ext.samplers.dram.adaptation import Proposal, observe
 LOG_DENSITY, FIRST_ACCEPTED, SECOND_ACCEPTED, EVALUATIONS, NAN_PROPOSALS, STATISTICS = range(6)
 
 
-@njit(cache=True)
+@cached_kernel(njit)
 def second_stage_log_ratio(
     current: float, first: float, second: float, forward: float, backward: float
 ) -> float:
@@ -30,7 +31,7 @@ def second_stage_log_ratio(
     return second - current + 0.5 * (forward - backward) + rejections
 
 
-@njit(cache=True)
+@cached_kernel(njit)
 def _step_from(x: Array, factor: Array, noise: Array, out: Array) -> None:
     for i in range(len(x)):
         total = x[i]
@@ -39,7 +40,7 @@ def _step_from(x: Array, factor: Array, noise: Array, out: Array) -> None:
         out[i] = total
 
 
-@njit(cache=True)
+@cached_kernel(njit)
 def advance(
     log_density: Any,
     arguments: Any,

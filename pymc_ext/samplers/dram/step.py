@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+import os
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +16,7 @@ from pytensor.graph.replace import graph_replace
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pcksurrogate._support import one_blas_thread
 from pcksurrogate.errors import InputError, warn, whole_number
 from pcksurrogate.space import Array
 from pymc_ext.compat import ChainSetUp
@@ -133,6 +136,7 @@ class DRAM(ChainSetUp, BlockedStep):
         self._function = VectorFunction(vector, graph_replace(model.logp(), parts)[None], others, compiled)
         self.compiled = self._function.native
         self.steps_per_draw = int(steps_per_draw or (STEPS_FOR_EACH_DIMENSION * size if self.compiled else 1))
+        self._process = os.getpid()
         self.start_chain(get_random_generator(rng))
         # Compile the loop before PyMC forks, so that the chains need not each do so.
         self._advance(self._arguments(point), np.zeros(size), adaptation.new_proposal(np.eye(size), 0), 0)
@@ -143,6 +147,7 @@ class DRAM(ChainSetUp, BlockedStep):
         self._proposal: Any = None
         self._ahead: list[tuple[Array, dict[str, Any]]] = []
         self._position: Any = None
+        self._data: list[Any] = []
         self._log_density, self._reported_nan = -np.inf, False
 
     def stop_tuning(self) -> None:
@@ -156,6 +161,8 @@ class DRAM(ChainSetUp, BlockedStep):
             )
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
+        if self._data_changed():
+            self._ahead, self._position = [], None
         last = self._position
         undisturbed = last is not None and all(point[name] is last[name] for name in last)
         if not (undisturbed and self._ahead):
@@ -172,7 +179,16 @@ class DRAM(ChainSetUp, BlockedStep):
         """Below NUTS and Slice, so that PyMC's own choices stay as they are."""
         return Competence.COMPATIBLE if var.dtype in pm.vartypes.continuous_types else Competence.INCOMPATIBLE
 
+    def _data_changed(self) -> bool:
+        """Whether `pm.set_data` or the like has been called since the last step. It replaces the arrays."""
+        before, self._data = self._data, self._function.data()
+        return len(before) != len(self._data) or not all(map(operator.is_, before, self._data))
+
     def _compute_ahead(self, point: dict[str, Array]) -> None:
+        if self._process != os.getpid():
+            # This is a chain's own process, in which PyMC limits BLAS only if it did not fork.
+            self._process = os.getpid()
+            one_blas_thread()
         x, arguments = self._flat(point), self._arguments(point)
         unmoved = self._position is not None and np.array_equal(x, self._flat(self._position))
         if unmoved and self._ahead:
