@@ -2,7 +2,8 @@
 
 `driver` reads the arguments, and `campaign` runs the stages in order: `search`, `refinement`,
 `sampling` and `verdict`. They share the `Target`, which is the user's model as a function of the
-simulator's outputs, and the `Ledger`, which holds every run and the budget.
+simulator's outputs, and the `Ledger`, which holds every run and the budget. `anatomy`, `prior` and
+`preparation` take that model apart before the search begins.
 """
 
 from typing import TYPE_CHECKING

@@ -11,14 +11,16 @@ import numpy as np
 from pcksurrogate._support import one_blas_thread
 from pcksurrogate.errors import InputError, SimulatorError
 from pcksurrogate.simulators import Runner, describe_failures
-from pcksurrogate.space import Array, mipt
+from pcksurrogate.space import Array
+from pymc_ext.calibration.anatomy import Builder
 from pymc_ext.calibration.ledger import Ledger
+from pymc_ext.calibration.preparation import prepare
 from pymc_ext.calibration.refinement import Doubt, Refinement
 from pymc_ext.calibration.sampling import Sampled, SurrogatePosterior, sample_posterior
+from pymc_ext.calibration.scatter import Scatter
 from pymc_ext.calibration.search import Candidates, Findings, Landscape, Search
-from pymc_ext.calibration.target import Builder, Target
 from pymc_ext.calibration.verdict import FEWEST_DRAWS, Check, Trial, judge, sampler_doubts
-from pymc_ext.samplers import NoMass
+from pymc_ext.samplers import Cloud, NoMass
 
 # Each round adds this share of the runs that the rounds before it made, and two for each input.
 # Once the bulk is accurate, small batches follow the open ends further for the same runs.
@@ -31,6 +33,9 @@ READY, READY_TO_CORRECT = 0.2, 0.4
 CHECK_SHARE, CHECK_RUNS = 0.05, (24, 100)
 # The search leaves the refinement at least this many runs for each input.
 LEFT_TO_REFINE = 4
+# The simulator is tested for noise if the search takes this many runs for each input, if the refinement
+# takes this many rounds, or if a check fails or is going to.
+SLOW_SEARCH, SLOW_ROUNDS = 80, 6
 
 
 @dataclass(frozen=True)
@@ -47,14 +52,24 @@ class Campaign:
     """One call of `calibrate`. Given the same runs it asks for the same points, which is how it resumes."""
 
     def __init__(
-        self, runner: Runner, builder: Builder, sampler: str, draws: int, exact: int, rng: np.random.Generator
+        self,
+        runner: Runner,
+        builder: Builder,
+        own_model: bool,
+        sampler: str,
+        draws: int,
+        exact: int,
+        rng: np.random.Generator,
     ) -> None:
         self.runner, self.domain, self.builder, self.rng = runner, runner.domain, builder, rng
         self.sampler, self.draws, self.exact = sampler, draws, exact
         self.stage = "search"
         self.on_stage: Callable[[], None] = lambda: None
-        self._ledger = Ledger(runner)
+        self.ledger = Ledger(runner)
+        self.own_model = own_model
+        self._scatter: Scatter
         self.landscape: Landscape
+        self.prior: Cloud
 
     def run(self) -> Outcome:
         # A stream of its own lets the search replay, whatever the budget and the earlier runs.
@@ -62,36 +77,46 @@ class Campaign:
         try:
             return self._refine_until_checked(findings)
         except NoMass:
+            edge = (
+                "If the outputs lie on the edge of what your likelihood takes, as a mean of 0 may, the surrogate's "
+                "small errors cross it: clip them, as in pm.math.maximum(op(x), 1e-9). "
+            )
             raise SimulatorError(
                 "The posterior is zero wherever the simulator seems to work. Raise runs, or narrow the bounds. "
+                + edge * self.own_model
                 + describe_failures(self.runner.runs, self.domain.names)
             ) from None
 
     def _search(self, *streams: np.random.Generator) -> Findings:
-        runner, earlier = self.runner, self._ledger.table()
-        # The model is built as soon as the number of outputs is known, so that its faults show early.
-        while runner.outputs is None and runner.left:
-            runner.run(mipt(self.domain.as_dict(), 1, existing=runner.table()[0], random_state=streams[0]))
-        if runner.outputs is None:
+        runner, before = self.runner, len(self.ledger.table().x)
+        if (prepared := prepare(runner, self.builder, self.own_model, list(streams))) is None:
             raise self._too_few_runs()
-        target = Target.around_stand_in(self.builder, self.domain, runner.outputs, self._ledger.scalar)
-        self.landscape = Landscape(target, target.draw_prior(streams[1]).points)
+        self.builder, target, self.prior = prepared
+        self.landscape, earlier = Landscape(target, self.prior.points), self.ledger.table().first(before)
+        self._scatter = Scatter(self.ledger, self.landscape, max(self.exact, FEWEST_DRAWS), bool(self.exact))
+        asked = itertools.count(1)
 
         def evaluate(unit: Array) -> Array:
+            # The search's own points are counted, so that a replay decides at the same moment.
+            if max(next(asked) for _ in unit) > SLOW_SEARCH * self.domain.dimension:
+                self._scatter.measure()
+            if self._scatter.is_hopeless:
+                return np.empty((0, target.outputs))
             # The reserve is no use while there is nothing to refine.
             kept = self._check_runs() + min(LEFT_TO_REFINE * self.domain.dimension, runner.budget // 6)
-            return self._ledger.run_units(unit, kept if sum(not run.failed for run in runner.runs) > 2 else 0)
+            kept *= sum(not run.failed for run in runner.runs) > 2
+            return self.ledger.run_units(unit, kept, self.landscape.allows(unit))
 
         candidates = Candidates(self.landscape, earlier, streams[2])
-        findings = Search(candidates, evaluate, runner.filling(1)).run(self._ledger.table)
-        if findings is None or np.sum(~self._ledger.table().failed) < 3:
+        findings = Search(candidates, evaluate, runner.filling(1)).run(self.ledger.table)
+        if findings is None or np.sum(~self.ledger.table().failed) < 3:
             raise self._too_few_runs()
         return findings
 
     def _refine_until_checked(self, findings: Findings) -> Outcome:
         runner, searched = self.runner, len(self.runner.runs)
-        refinement = Refinement(self._ledger, self.landscape, findings.sites, self.rng)
-        ready, stuck = READY_TO_CORRECT if self.exact else READY, 0
+        refinement = Refinement(self.ledger, self.landscape, findings.sites, self.rng)
+        ready, stuck, failed_checks = READY_TO_CORRECT if self.exact else READY, 0, 0
         for number in itertools.count(1):
             self._enter(f"refinement, round {number}")
             spare = runner.left - self._check_runs()
@@ -104,14 +129,21 @@ class Campaign:
                 len(runner.runs) - searched
             )
             count = min(runner.filling(int(wanted)), spare)
-            if count > 0 and not doubt.is_below(ready) and refinement.add_runs(count):
+            doubtful = not doubt.is_below(ready)
+            if (doubtful and number >= SLOW_ROUNDS) or failed_checks:
+                searched += self._scatter.measure()
+                count = min(count, runner.left - self._check_runs())
+            if count > 0 and doubtful and not self._scatter.is_hopeless and refinement.add_runs(count):
                 continue
+            if doubtful or not findings.evidence.finished:
+                self._scatter.measure()
             outcome = self._sample_and_check(refinement, findings, doubt)
+            failed_checks += 1
             # More runs seldom help when it is the sampler that fails, and never help the search.
             stuck += outcome.check.reason == " ".join(sampler_doubts(outcome.sampled))
             if outcome.check.trusted or stuck > 1 or not findings.evidence.finished or count <= 0:
                 break
-            if runner.left < max(self.exact, FEWEST_DRAWS):
+            if runner.left < max(self.exact, FEWEST_DRAWS) or self._scatter.is_hopeless:
                 break
             ready = min(ready, doubt.error) * 0.7
         return outcome
@@ -130,7 +162,15 @@ class Campaign:
         picked = pooled[((np.arange(count) + self.rng.random()) * len(pooled) / max(count, 1)).astype(int)]
         seen = {run.x.tobytes() for run in self.runner.runs}
         trial = refinement.try_out(picked[[x.tobytes() not in seen for x in posterior.target.inputs(picked)]])
-        check = judge(trial, sampled, findings.evidence, doubt.hidden, doubt.open_ends, bool(self.exact))
+        check = judge(
+            trial,
+            sampled,
+            findings.evidence,
+            doubt.hidden,
+            doubt.open_ends,
+            bool(self.exact),
+            self._scatter.in_sigmas(),
+        )
         return Outcome(posterior, sampled, trial, check)
 
     def _check_runs(self) -> int:
@@ -144,7 +184,7 @@ class Campaign:
     def _too_few_runs(self) -> Exception:
         if failures := describe_failures(self.runner.runs, self.domain.names):
             return SimulatorError(f"Too few runs succeeded. {failures}")
-        if self.runner.left < self.runner.filling(1) and len(self._ledger.table().x) < 3:
+        if self.runner.left < self.runner.filling(1) and len(self.ledger.table().x) < 3:
             return InputError(
                 "Too few of the earlier runs lie within the bounds, and none is left to make. Raise runs."
             )

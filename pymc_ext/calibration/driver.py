@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from pcksurrogate._support import PathLike, one_blas_thread, progress_bar
 from pcksurrogate.errors import InputError, warn, whole_number
 from pcksurrogate.simulators import (
+    Expected,
     Runner,
     Simulator,
     describe_failures,
@@ -25,19 +26,20 @@ from pcksurrogate.simulators import (
 )
 from pcksurrogate.space import Bounds, Domain
 from pcksurrogate.surrogate import require_few_inputs, require_few_outputs
+from pymc_ext.calibration.anatomy import Builder
 from pymc_ext.calibration.campaign import Campaign, Outcome
 from pymc_ext.calibration.inference_data import to_inference_data
 from pymc_ext.calibration.result import Result
 from pymc_ext.calibration.sampling import CHAINS, SAMPLERS, Draws
-from pymc_ext.calibration.target import Builder
 from pymc_ext.calibration.verdict import (
     LEAST_CORRECTED_SIZE,
     parameter_cautions,
+    prediction_cautions,
     predictive_cautions,
     residual_cautions,
 )
 from pymc_ext.errors import CalibrationWarning
-from pymc_ext.model import Observations, standard_model
+from pymc_ext.model import Observations, in_doubles, standard_model
 from pymc_ext.samplers import resample
 
 FEWEST_RUNS = 5
@@ -45,6 +47,7 @@ FEWEST_RUNS = 5
 METHOD = "search, then refinement"
 
 
+@in_doubles
 def calibrate(
     simulator: Simulator,
     bounds: Bounds,
@@ -64,6 +67,7 @@ def calibrate(
     executor: Executor | None = None,
     timeout: float | None = None,
     store: PathLike | None = None,
+    retry_failed: bool = False,
     progress: bool = True,
 ) -> Result:
     """Find the posterior of a simulator's parameters with few runs, and check it on the simulator.
@@ -79,11 +83,13 @@ def calibrate(
     bounds : dict or (d, 2) array
         ``{name: (low, high)}``, or ``(low, high, "log")``. The prior is uniform within them.
     observed : (m,) array
-        The measurements. NaN marks a gap.
+        The measurements. NaN marks a gap. If they are a labelled pandas Series, outputs and `sigma` with
+        the same labels are put in their order.
     sigma : float or (m,) array, optional
         The standard deviation of their independent Gaussian errors. By default it is inferred.
     runs : int
-        The most simulator runs: the check, and `previous` and stored runs, are included.
+        The most simulator runs: the check, and `previous` and stored runs, are included. The few that
+        are repeated to test a store or a streak of failures are not.
     sampler : {"auto", "dram", "nuts", "smc"}
         "auto" is DRAM, unless modes or ridges defeat it; then it is SMC.
     random_seed : int or numpy.random.Generator, optional
@@ -110,6 +116,8 @@ def calibrate(
         Seconds after which a run of a Python function is ended, and has failed.
     store : path, optional
         An SQLite file that keeps each run as it ends. The same call then resumes after a crash.
+    retry_failed : bool
+        Forget the failures among the stored and `previous` runs, once you have mended their cause.
     progress : bool
         Show a progress bar, on a terminal.
 
@@ -153,11 +161,12 @@ def calibrate(
         if data is None
         else [data.values.tobytes(), np.asarray(data.sigma, float).tobytes()]
     )
+    expected = Expected() if data is None else data.expected()
     runner = Runner(
         simulator,
         domain,
         runs,
-        outputs=None if data is None else len(data.values),
+        expected=expected,
         workers=workers,
         executor=executor,
         timeout=timeout,
@@ -165,9 +174,10 @@ def calibrate(
         plan=digest(
             [METHOD, repr(settings | {"workers": None if workers in (1, 2, 4) else workers}), *likelihood]
         ),
-        previous=from_user(previous, domain),
+        previous=from_user(previous, domain, expected.labels),
+        retry_failed=retry_failed,
     )
-    campaign = Campaign(runner, builder, sampler, max(draws, -(-exact // CHAINS)), exact, rng)
+    campaign = Campaign(runner, builder, data is None, sampler, max(draws, -(-exact // CHAINS)), exact, rng)
     with keeping_runs(runner), progress_bar(runs, progress) as report:
 
         def show() -> None:
@@ -189,7 +199,7 @@ def _likelihood(domain: Domain, observed: Any, sigma: Any, model: Any) -> tuple[
     if model is None:
         if observed is None:
             raise InputError("Give the measurements as observed, or your own likelihood as model.")
-        data = Observations.read(observed, sigma)
+        data = observed if isinstance(observed, Observations) else Observations.read(observed, sigma)
         require_few_outputs(len(data.values))
         data.require_usable_names(domain.names)
         return data, partial(standard_model, domain=domain, data=data, surrogate_variance=False)
@@ -216,11 +226,16 @@ def _result(
     target, domain, draws = posterior.target, runner.domain, outcome.sampled.draws
     model = posterior.model(campaign.builder, pm.Model)
     evidence, variance = _log_mean(outcome.sampled.log_evidences)
+    if campaign.own_model:
+        # The bounds and constraints cut the prior off, and what is left of it must still have the mass 1.
+        log_mass, extra = target.log_mass(campaign.prior, np.random.default_rng(settings["random_seed"]))
+        evidence, variance = evidence - log_mass, variance + extra
     information = float(posterior.terms(draws.pooled)[1].mean() - evidence)
     if len(trial.errors) > 1:
         # The mean importance weight carries the surrogate's evidence over to the simulator's.
         correction, extra = _log_mean(trial.errors)
-        evidence, variance = evidence + correction, variance + extra
+        # Scattered failures are taken for random crashes. The error covers their being the parameters'.
+        evidence, variance = evidence + correction, variance + extra + np.log(trial.worked.mean()) ** 2
     if outcome.check.corrected and len(trial.errors) >= 4 * CHAINS:
         # Copies stay side by side, so that ArviZ's effective size sees them.
         chosen = resample(trial.weights, len(trial.errors) // CHAINS * CHAINS, rng).reshape(CHAINS, -1)
@@ -229,14 +244,19 @@ def _result(
         information = float(likelihood[chosen].mean() - evidence)
 
     x = target.inputs(draws.pooled)
-    doubts = parameter_cautions(domain, target.inputs(campaign.landscape.prior), x)
     if data is None:
-        doubts += predictive_cautions(model, target, draws.pooled, rng)
+        doubts = predictive_cautions(model, target, draws.pooled, rng)
     else:
-        doubts += residual_cautions(
+        doubts = residual_cautions(
             data, posterior.predict(x[:: max(len(x) // 500, 1)].copy()), domain.dimension
         )
-    doubts += filter(None, [describe_failures(runner.runs, domain.names)])
+    doubts += parameter_cautions(domain, target.inputs(campaign.landscape.prior), x)
+    if outcome.check.trusted:
+        doubts += prediction_cautions(model, posterior, trial, campaign.ledger.unused)
+    if failures := describe_failures(runner.runs, domain.names):
+        doubts.append(
+            f"{failures}\nIf you have mended their cause, set retry_failed, or --retry-failed, to forget them."
+        )
     return Result(
         to_inference_data(draws, target, model, log_likelihood, predictive, rng),
         posterior.surrogate,

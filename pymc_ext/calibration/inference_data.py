@@ -12,6 +12,7 @@ from pymc.backends.arviz import find_observations
 
 from pcksurrogate.space import Array
 from pymc_ext import compat
+from pymc_ext.calibration.anatomy import function_of, predicted_variables
 from pymc_ext.calibration.sampling import Draws
 from pymc_ext.calibration.target import Target
 
@@ -30,7 +31,7 @@ def to_inference_data(
     values = {
         name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in target.variables(draws.pooled).items()
     }
-    posterior = _dataset(values, model, sample)
+    posterior = _dataset(values | _predicted(model, values, shape, rng), model, sample)
     if model.deterministics:
         derived = pm.compute_deterministics(posterior, model=model, progressbar=False)
         posterior = posterior.assign({name: derived[name] for name in derived})
@@ -53,6 +54,20 @@ def to_inference_data(
                 idata, model, extend_inferencedata=True, random_seed=rng, progressbar=False
             )
     return idata
+
+
+def _predicted(
+    model: pm.Model, values: dict[str, Array], shape: tuple[int, ...], rng: np.random.Generator
+) -> dict[str, Array]:
+    """Draw the free variables that were not sampled, such as imputed gaps, once for each draw of the others."""
+    if not (drawn := predicted_variables(model)):
+        return {}
+    function = function_of([[model[name]] for name in values], drawn, int(rng.integers(2**31)))
+    rows = [function(*(value[index] for value in values.values())) for index in np.ndindex(shape)]
+    columns = map(np.array, zip(*rows, strict=True))
+    return {
+        v.name: column.reshape(*shape, *column.shape[1:]) for v, column in zip(drawn, columns, strict=True)
+    }
 
 
 def _dataset(values: dict[str, Array], model: pm.Model, sample: dict[str, Array]) -> xr.Dataset:

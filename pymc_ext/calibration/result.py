@@ -33,7 +33,7 @@ class Result:
     idata : InferenceData or DataTree
         What ArviZ takes.
     surrogate : MultiElementPCK
-        Accurate where the posterior is, and only rough elsewhere.
+        Accurate where the posterior is, for the outputs that the data test. It is only rough elsewhere.
     runs : xarray.Dataset
         Every simulator call, with ``x``, ``y``, ``failed``, ``message`` and ``seconds``.
     check : Check

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         ReusableModel,
         as_data,
         calibration_model,
+        in_doubles,
         limits_among,
         log_uniform,
         standard_model,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pymc as pm
@@ -14,12 +16,25 @@ from pymc.distributions import transforms
 from pcksurrogate.errors import InputError
 from pcksurrogate.space import Domain
 from pcksurrogate.surrogate import Surrogate
-from pymc_ext.model.observations import NOISE, OBSERVATION, Observations
+from pymc_ext.model.observations import OBSERVATION, Observations
 from pymc_ext.model.op import SurrogateOp
 
 DATA = "y"
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def in_doubles(function: Function) -> Function:
+    """Decorate a function whose variables must be doubles, whatever PyTensor's ``floatX`` is set to."""
+
+    @wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        with pytensor.config.change_flags(floatX="float64"):
+            return function(*arguments, **options)
+
+    return cast(Function, wrapped)
+
+
+@in_doubles
 def calibration_model(
     surrogate: Surrogate,
     observed: ArrayLike,
@@ -68,7 +83,10 @@ def standard_model(
     if outputs > len(present):
         mean, variance = mean[present], None if variance is None else variance[present]
     if data.sigma is None:
-        sigma = log_uniform(NOISE, *data.sigma_bounds())
+        noises = data.noises()
+        sigmas = [log_uniform(name, *data.sigma_bounds(rows)) for name, rows in noises]
+        owners = np.repeat(np.arange(len(noises)), [len(rows) for _, rows in noises])
+        sigma = sigmas[0] if len(sigmas) == 1 else pt.stack(sigmas)[owners]
     else:
         # One number spares the density a logarithm for each observation.
         given = data.sigma[present]

@@ -25,8 +25,8 @@ from pymc_ext.calibration.verdict import (
     LEAST_EFFECTIVE_SIZE,
     MOST_ERROR_SD,
     MOST_HIDDEN_MASS,
-    MOST_PARETO_K,
     MOST_R_HAT,
+    most_pareto_k,
 )
 from pymc_ext.diagnostics import plus_minus, region, rounded, scalar_draws
 from pymc_ext.report import figures
@@ -158,7 +158,7 @@ def _check(result: Result) -> Part:
         [
             "Pareto k",
             check.pareto_k,
-            f"at most {MOST_PARETO_K}, if one of 100 or more weights stands out",
+            f"at most {most_pareto_k(check.draws - check.failed):.2f}, if one of 100 or more weights stands out",
         ],
         [
             "Share that may be hidden from the surrogate",

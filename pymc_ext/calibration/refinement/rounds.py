@@ -139,7 +139,7 @@ class Refinement:
         x, outputs = self._ledger.run(self._target.inputs(z))
         z, worked = z[: len(x)], ~np.isnan(outputs).any(axis=1)
         simulator = np.where(worked, self._target.terms(z, outputs)[1], np.nan)
-        trial = Trial(z, self.posterior.terms(z)[1], simulator)
+        trial = Trial(z, self.posterior.terms(z)[1], simulator, outputs)
         # Beyond the regions the surrogate predicted nothing.
         tested = np.isfinite(trial.surrogate[worked])
         x, errors = x[worked][tested], trial.errors[tested]

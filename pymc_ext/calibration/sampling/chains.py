@@ -12,8 +12,8 @@ import pymc as pm
 
 from pcksurrogate.space import Array
 from pymc_ext import compat
+from pymc_ext.calibration.anatomy import Builder
 from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
-from pymc_ext.calibration.target import Builder
 from pymc_ext.diagnostics import marginal_distance
 from pymc_ext.errors import CalibrationWarning
 from pymc_ext.model import ReusableModel

@@ -11,8 +11,9 @@ import pytensor.tensor as pt
 
 from pcksurrogate.space import Array
 from pcksurrogate.surrogate import MultiElementPCK
+from pymc_ext.calibration.anatomy import Builder, build_model, surrogate_input
 from pymc_ext.calibration.chart import Chart
-from pymc_ext.calibration.target import BLOCK, Builder, Target, build_model, surrogate_input
+from pymc_ext.calibration.target import BLOCK, Target
 from pymc_ext.model import SurrogateOp
 
 

@@ -15,6 +15,6 @@ if TYPE_CHECKING:
     from pymc_ext.calibration.search.multistart import Search
     from pymc_ext.calibration.search.profiles import PROFILE_DEPTH, Profile
     from pymc_ext.calibration.search.schedule import Task, run_tasks
-    from pymc_ext.calibration.search.starts import Candidates
+    from pymc_ext.calibration.search.starts import Candidates, best_run
 else:
     __getattr__, __dir__ = lazy_names(__name__)

@@ -117,6 +117,12 @@ class Landscape:
             z, miss = trials[best], misses[best]
         return z
 
+    def allows(self, unit: Array) -> Array:
+        """Mark the points that no constraint in the prior rules out."""
+        if not self.target.constrained:
+            return np.ones(len(unit), bool)
+        return self.target.log_prior(np.array([self.locate(row) for row in unit])) > -np.inf
+
     def visit(self, unit: Array, near: Array) -> Task[Point]:
         """Run the point nearest to `unit` that the model allows. The variables `near` lead close to it."""
         z = self.locate(unit, near)

@@ -26,6 +26,8 @@ from pymc_ext.calibration.search.twins import bridge
 MOST_UNSEEN, MOST_UNSEEN_IF_POOR = 0.2, 0.05
 # It gives up if the likelihood is zero at this many first designs' worth of runs, and nowhere else.
 HOPELESS = 5
+# Below this log posterior, a change of the outputs by σ is lost in rounding. Such runs are the last resort as starts.
+ABSURD = -1e20
 # A descent may stop when it gains less than this share of its distance from the best optimum.
 STALLED = 0.05
 # A rough surrogate suggests this many further places, and descents start from at most this many of them.
@@ -53,8 +55,14 @@ class Search:
         """Search, and return None if no run has a likelihood. `table` gives all runs so far."""
         landscape, candidates = self.landscape, self._candidates
         finished = self._carry_out(candidates.draw(candidates.first_design))
+        for _ in range(HOPELESS):
+            if finished and 0 < len(candidates.points) == sum(
+                point.value < ABSURD for point in candidates.points
+            ):
+                finished = self._carry_out(candidates.draw(candidates.first_design))
         if (best := best_run(landscape, table(), landscape.prior[0])) is not None:
             spread = candidates.points or [best]
+            spread = [point for point in spread if point.value >= ABSURD] or spread
             landscape.scale = output_scale(np.array([point.outputs for point in spread]))
             landscape.scale = landscape.noise_scale(max(spread, key=lambda point: point.value))
             if len(candidates.earlier.x) and not candidates.replaying:
@@ -157,7 +165,7 @@ class Search:
 
     def _start(self) -> Task[None]:
         def is_dull(point: Point) -> bool:
-            return any(self.optima.is_like(point, optimum) for optimum in self.optima)
+            return point.value < ABSURD or any(self.optima.is_like(point, optimum) for optimum in self.optima)
 
         self._starting += 1
         agreed = self.optima.agreed()

@@ -95,7 +95,7 @@ class Optima(list[Optimum]):
         """Those that fit the data about as well as the best does, itself included."""
         best, residuals = self.best, self._residuals()
         depth = max(len(residuals) / 2, residuals @ residuals / 2, LEAST_RIVAL_DEPTH)
-        return [optimum for optimum in self if optimum.value > best.value - depth]
+        return [optimum for optimum in self if optimum.value >= best.value - depth]
 
     def others(self) -> list[Optimum]:
         """The rivals that fit in another way than the best, and so are no mirror images of it."""

@@ -24,8 +24,8 @@ from pymc_ext.calibration.verdict.limits import (
     MOST_ERROR_SD,
     MOST_FAILURE_SHIFT,
     MOST_HIDDEN_MASS,
-    MOST_PARETO_K,
     MOST_R_HAT,
+    most_pareto_k,
 )
 from pymc_ext.samplers import effective_share
 
@@ -95,11 +95,15 @@ class Check:
 
 @dataclass(frozen=True)
 class Trial:
-    """Posterior draws (n, size), and their log-likelihoods by surrogate and by simulator; NaN if it failed."""
+    """Posterior draws (n, size), and their log-likelihoods by surrogate and by simulator; NaN if it failed.
+
+    `outputs` are the simulator's.
+    """
 
     z: Array
     surrogate: Array
     simulator: Array
+    outputs: Array
 
     @property
     def worked(self) -> Array:
@@ -159,10 +163,24 @@ def search_doubts(search: Evidence) -> list[str]:
     ]
 
 
+def is_noisy(noise: Array) -> bool:
+    """Whether this noise in the outputs, in units of σ, alone would spoil the log-likelihood."""
+    return bool(np.linalg.norm(noise) > MOST_ERROR_SD)
+
+
 def judge(
-    trial: Trial, sampled: Sampled, search: Evidence, hidden_mass: float, open_ends: int, corrected: bool
+    trial: Trial,
+    sampled: Sampled,
+    search: Evidence,
+    hidden_mass: float,
+    open_ends: int,
+    corrected: bool,
+    noise: Array | None,
 ) -> Check:
-    """Weigh the evidence. A `corrected` posterior needs good weights, rather than equal ones."""
+    """Weigh the evidence. A `corrected` posterior needs good weights, rather than equal ones.
+
+    `noise` is the simulator's own in each output, in units of σ, if it was measured.
+    """
     errors, count = trial.errors, len(trial.errors)
     failed = len(trial.z) - count
     spread, share, tail = np.nan, np.nan, np.nan
@@ -173,7 +191,7 @@ def judge(
             compat.pareto_k(errors),
         )
     # The largest weight is 1. The tail's shape is noise in a few draws, and harmless if no weight stands out.
-    heavy = tail > MOST_PARETO_K and count >= FEWEST_FOR_TAIL and trial.weights.sum() < 1 / HEAVY_SHARE
+    heavy = tail > most_pareto_k(count) and count >= FEWEST_FOR_TAIL and trial.weights.sum() < 1 / HEAVY_SHARE
     doubts = search_doubts(search)
     if failed and (trial.failure_shift() > MOST_FAILURE_SHIFT or failed > count):
         doubts.append(
@@ -190,7 +208,8 @@ def judge(
         doubts.append(
             f"The surrogate is not accurate enough: on {count} fresh draws its log-likelihood differs from the "
             f"simulator's with sd {spread:.2g} (limit {MOST_ERROR_SD}); the importance weights have an effective "
-            f"share of {share:.0%} (limit {LEAST_EFFECTIVE_SHARE:.0%}) and Pareto k {tail:.2f} (limit {MOST_PARETO_K})."
+            f"share of {share:.0%} (limit {LEAST_EFFECTIVE_SHARE:.0%}) and Pareto k {tail:.2f} "
+            f"(limit {most_pareto_k(count):.2f})."
         )
     if hidden_mass > MOST_HIDDEN_MASS:
         doubts.append(
@@ -202,7 +221,16 @@ def judge(
             "A ridge of the posterior leads to where the surrogate is too unsure, or the ridge too thin, "
             "to tell what it holds."
         )
-    doubts += [MORE_RUNS] * bool(doubts) + sampler_doubts(sampled)
+    if doubts and noise is not None and is_noisy(noise):
+        # The noise is the cause of the other doubts, whose cures would mislead.
+        doubts = [
+            f"The simulator is not deterministic: two runs at one point show noise of {np.sqrt(np.mean(noise**2)):.2g} "
+            f"times sigma in each output, where the check allows about {MOST_ERROR_SD / np.sqrt(len(noise)):.2g}. More "
+            "runs cannot help. Tighten its tolerances, or average more of its samples."
+        ]
+    elif doubts:
+        doubts.append(MORE_RUNS)
+    doubts += sampler_doubts(sampled)
     reason = " ".join(doubts) or (
         f"The draws were weighted by the simulator's own likelihood: {share * count:.0f} effective ones of {count}."
         if corrected
