@@ -58,6 +58,10 @@ def calibrate(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the study, run the simulator once, and stop.")
     ] = False,
+    retry_failed: Annotated[
+        bool,
+        typer.Option("--retry-failed", help="Forget the stored failures, once you have mended their cause."),
+    ] = False,
 ) -> None:
     """Calibrate your simulator. After an interruption, the same command resumes."""
     from pymc_ext.study import read_study, run_study, try_study
@@ -65,9 +69,9 @@ def calibrate(
     loaded = read_study(study)
     folder = _output_folder(out or study.parent / "results")
     if dry_run:
-        print(try_study(loaded, folder))
+        print(try_study(loaded, folder, retry_failed))
     else:
-        _finish(run_study(loaded, folder), folder)
+        _finish(run_study(loaded, folder, retry_failed), folder)
 
 
 @app.command()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,6 @@ from pcksurrogate._support import folder_lock
 from pcksurrogate.errors import InputError, SimulatorError
 from pcksurrogate.simulators import Runner, keeping_runs
 from pymc_ext.errors import shown_later
-from pymc_ext.model import Observations
 from pymc_ext.study.reading import Study
 
 if TYPE_CHECKING:
@@ -23,39 +23,29 @@ if TYPE_CHECKING:
 STORE = "runs.sqlite"
 
 
-def run_study(study: Study, out: Path) -> Result:
+def run_study(study: Study, out: Path, retry_failed: bool = False) -> Result:
     """Calibrate, and write the result and its report to `out`."""
-    settings, simulator = study.file.run, study.simulator(out)
+    settings, data, simulator = study.file.run, study.observations(), study.simulator(out)
     with folder_lock(out), _placement(study) as placement:
         from pymc_ext.calibration import calibrate
         from pymc_ext.report import write_report
 
         options = {"exact": settings.exact, "draws": settings.draws, "store": out / STORE, **placement}
+        arguments: Any = study.domain, data, None, study.runs, settings.sampler, settings.seed
         with shown_later():
-            arguments = (
-                study.domain.as_dict(),
-                study.observed,
-                study.sigma,
-                study.runs,
-                settings.sampler,
-                settings.seed,
-            )
-            result = calibrate(simulator, *arguments, **options)
+            result = calibrate(simulator, *arguments, retry_failed=retry_failed, **options)
+        result = replace(result, check=replace(result.check, warnings=(*result.check.warnings, *study.notes)))
         result.save(out)
         write_report(out, result, study.path.name, study.series, study.sigma, source=study.text)
     return result
 
 
-def try_study(study: Study, out: Path) -> str:
+def try_study(study: Study, out: Path, retry_failed: bool = False) -> str:
     """Run the simulator once, in the middle of the bounds, and say how long the study may take."""
-    data, domain, simulator = (
-        Observations.read(study.observed, study.sigma),
-        study.domain,
-        study.simulator(out),
-    )
-    data.require_usable_names(domain.names)
+    data, domain, simulator = study.observations(), study.domain, study.simulator(out)
     with folder_lock(out), _placement(study) as placement:
-        runner = Runner(simulator, domain, sys.maxsize, store=out / STORE, plan=None, **placement)
+        options = {"expected": replace(data.expected(), size=None), "retry_failed": retry_failed, **placement}
+        runner = Runner(simulator, domain, sys.maxsize, store=out / STORE, plan=None, **options)
         with keeping_runs(runner):
             (run,) = runner.run(domain.from_unit(np.full((1, domain.dimension), 0.5)))
     where = domain.describe(run.x)
@@ -71,7 +61,7 @@ def try_study(study: Study, out: Path) -> str:
         f"One run, at {where}, took {run.seconds:.3g} s. It is stored, and will be used.\n"
         f"All {study.runs} runs on {runner.workers} worker(s) would take about "
         f"{_duration(run.seconds * study.runs / runner.workers)}, and fitting and sampling about a minute more. "
-        "The study stops sooner if its check passes."
+        "The study stops sooner if its check passes." + "".join(f"\nWarning: {note}" for note in study.notes)
     )
 
 
@@ -81,7 +71,7 @@ def _placement(study: Study) -> Iterator[dict[str, Any]]:
     settings, simulator = study.file.run, study.file.simulator
     placement: dict[str, Any] = {
         "workers": settings.workers,
-        "timeout": None if simulator.command else simulator.timeout,
+        "timeout": simulator.timeout if simulator.python else None,
     }
     if settings.scheduler is None:
         yield placement

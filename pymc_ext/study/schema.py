@@ -52,7 +52,7 @@ class SimulatorSettings(Section):
         "With `umbridge`: settings that go to the model with each run.", "a table", {}
     )
     timeout: float | None = setting(
-        "The time limit of one run of a program, or of a function on local workers.",
+        "The time limit of one run of a program, of a server, or of a function on local workers.",
         "a positive number of seconds",
         None,
         gt=0,
@@ -72,12 +72,16 @@ class DataSettings(TableSource):
         "The measured column. With a list, the simulator gives one whole column after another.",
         f"{COLUMN}, or a list of those",
     )
-    sigma: float | str | None = setting(
-        "The standard deviation of the measurement errors. It is inferred when left out.",
-        "a positive number, or a column's name",
+    sigma: float | str | list[float | str] | None = setting(
+        "The standard deviation of the measurement errors. When it is left out, one is inferred for each column.",
+        "a positive number, or a column's name, or a list with one of those for each column",
         None,
     )
-    x: str | int | None = setting("The column that the report plots the data against.", COLUMN, None)
+    x: str | int | None = setting(
+        "The column that the data are plotted against. If a program's table has it too, the rows are matched by it.",
+        COLUMN,
+        None,
+    )
 
 
 class StudyRun(RunSettings):

@@ -9,12 +9,17 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from pcksurrogate.errors import InputError
 from pcksurrogate.tables import decode, read_bytes
 
 FORMAT_VERSION = 1
+MAX_BYTES = 500_000
+# A message lists this many mistakes, and quotes this many characters of each.
+MOST_MISTAKES, LONGEST_QUOTE = 8, 300
+# The parser's memory grows with the square of the parts in a dotted key.
+LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}""")
 # What word processors and web pages put in place of plain quotes, spaces and minus signs.
 TYPOGRAPHY = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u00a0": " ", "−": "-", "\u200b": ""}
@@ -25,6 +30,20 @@ class Section(BaseModel):
     """A table of a TOML file. Its fields are made by `setting`, and the manual's tables are made from them."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _read_quoted_number(cls, value: Any, info: ValidationInfo) -> Any:
+        annotation = cls.model_fields[str(info.field_name)].annotation
+        kinds = {annotation, *get_args(annotation)}
+        return unquoted(value) if kinds & {int, float} and str not in kinds else value
+
+
+def unquoted(value: Any) -> Any:
+    """The number that a text such as "300" holds. Anything else stays as it is."""
+    if isinstance(value, str) and re.fullmatch(r"[-+]?\d{1,18}(\.\d+)?([eE][-+]?\d\d?)?", value):
+        return int(value) if value.lstrip("+-").isdigit() else float(value)
+    return value
 
 
 def setting(meaning: str, form: str, default: Any = ..., **limits: Any) -> Any:
@@ -54,24 +73,45 @@ Model = TypeVar("Model", bound=Document)
 
 def read_toml(path: Path) -> tuple[dict[str, Any], str]:
     """The file's tables, and its text."""
+    if path.is_file() and (size := path.stat().st_size) > MAX_BYTES:
+        raise InputError(
+            f"{path} holds {size / 1e3:.0f} kB, and the limit is {MAX_BYTES / 1e3:.0f} kB. Check that it is the right "
+            "file. Measurements belong in a data file."
+        )
     text, _ = decode(read_bytes(path), path)
     try:
-        return tomllib.loads(text), text
+        return _parse(text, path), text
     except tomllib.TOMLDecodeError:
-        plain = text.translate(TYPOGRAPHY)
+        # Text that was copied from a web page or a chat may also come between Markdown's fences.
+        plain = re.sub(r"(?m)^```\w*[ \t]*$", "", text.translate(TYPOGRAPHY))
     try:
-        return tomllib.loads(plain), plain
+        return _parse(plain, path), plain
     except tomllib.TOMLDecodeError as error:
         found = re.search(r"at line (\d+)", str(error))
-        line = plain.split("\n")[int(found[1]) - 1].strip() if found else ""
+        line = plain.split("\n")[int(found[1]) - 1].strip()[:LONGEST_QUOTE] if found else ""
         hint = "Write each setting once, as key = value, with text in quotes."
         if "\\" in line:
             hint = "Write paths with / rather than \\."
         elif re.search(r"=\s*-?\d+,\d", line):
             hint = "Write numbers with a decimal point and without separators."
         raise InputError(
-            f"{path} is not valid TOML: {error}.{line and f' The line is: {line}'}\n{hint}"
+            f"{path} is not valid TOML: {str(error)[-LONGEST_QUOTE:]}.{line and f' The line is: {line}'}\n{hint}"
         ) from None
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    try:
+        if not LONG_KEY.search(text):
+            return tomllib.loads(text)
+    except RecursionError:
+        pass
+    except ValueError as error:
+        if isinstance(error, tomllib.TOMLDecodeError):
+            raise
+        raise InputError(
+            f"{path} has a number with too many digits. Check that it is the right file."
+        ) from None
+    raise InputError(f"{path} nests its keys or brackets far too deeply. Check that it is the right file.")
 
 
 def validate(kind: type[Model], content: Mapping[str, Any], place: object) -> Model:
@@ -82,8 +122,13 @@ def validate(kind: type[Model], content: Mapping[str, Any], place: object) -> Mo
     try:
         return kind.model_validate(content)
     except ValidationError as error:
-        mistakes = dict.fromkeys(_explain(kind, content, entry) for entry in error.errors())
-        raise InputError(f"{place}: " + "\n  ".join(mistakes)) from None
+        entries = error.errors(include_url=False)
+        mistakes = list(
+            dict.fromkeys(_explain(kind, content, entry) for entry in entries[: 5 * MOST_MISTAKES])
+        )
+        listed = [text[: 2 * LONGEST_QUOTE] for text in mistakes[:MOST_MISTAKES]]
+        listed += ["There are more mistakes."] * (len(mistakes) > MOST_MISTAKES)
+        raise InputError(f"{place}: " + "\n  ".join(listed)) from None
 
 
 def existing_file(folder: Path, name: str, key: str) -> Path:

@@ -162,6 +162,15 @@ def test_a_study_reads_the_same_however_it_was_saved(study, encoding):
     assert read_study(study).file == clean.file
 
 
+def test_markdown_fences_and_numbers_in_quotes_change_nothing(study):
+    clean = read_study(study)
+    edit(study, "runs = 300", 'runs = "300"', "sigma = 0.03", 'sigma = "0.03"', "[0.5, 5]", '["0.5", "5"]')
+    study.write_text(f"```toml\n{study.read_text()}```\n")
+    typed = read_study(study)
+    assert typed.file.run == clean.file.run and typed.domain.as_dict() == clean.domain.as_dict()
+    assert np.array_equal(typed.sigma, clean.sigma)
+
+
 def test_a_study_runs_on_a_dask_cluster(study, pck_main):
     distributed = pytest.importorskip("distributed")
     options = {
@@ -200,6 +209,6 @@ def test_himmelblau_by_an_external_program_after_a_kill(tmp_path):
     assert resumed.returncode == 0 and resumed.stderr == ""
     result = px.load_result(tmp_path / "out")
     assert max(problem("himmelblau").errors(scalar_draws(result.idata))) < 0.15
-    assert len(calls.read_text().split()) <= result.runs.sizes["run"] + 2
+    assert len(calls.read_text().split()) <= result.runs.sizes["run"] + 3  # Two in flight, and one test.
     with closing(sqlite3.connect(tmp_path / "out" / "runs.sqlite")) as store:
         assert store.execute("SELECT count(*) FROM runs").fetchone() == (np.size(result.runs["run"]),)
