@@ -1,6 +1,6 @@
 """What `calibrate` costs in runs and in time, beside other methods and an earlier release.
 
-Run: python -m benchmarks.cost [least_squares] [vbmc] [against_runs] [own_time] [outputs] [workers]
+Run: python -m benchmarks.cost [least_squares] [vbmc] [against_runs] [own_time] [workers]
 """
 
 import json
@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 import pcksurrogate as pck
 import pymc_ext as px
 from benchmarks import direct, published
-from benchmarks.common import RESULTS, in_turns, main, show, timed, trials
+from benchmarks.common import RESULTS, main, show, timed, trials
 from benchmarks.problems import REALISTIC, ROOT, available, problem
 from pymc_ext.diagnostics.regions import scalar_draws
 
@@ -118,17 +118,6 @@ def own_time():
     show("In all", table.groupby("release").agg({"seconds": "sum", "GB": "max"}).reset_index())
 
 
-def outputs():
-    def calibrate(size):
-        t, bounds = np.linspace(0, 4, size), {"a": (0, 5), "k": (0.01, 10, "log")}
-        observed = 2 * np.exp(-0.7 * t) + np.random.default_rng(0).normal(0, 0.05, size)
-        return px.calibrate(lambda x: x[0] * np.exp(-x[1] * t), bounds, observed, 0.05, random_seed=0)
-
-    found = in_turns({size: partial(calibrate, size) for size in (20, 200, 2000)}, 3)
-    rows = [{"outputs": size, "trusted": r.check.trusted, "seconds": s} for size, (r, s) in found.items()]
-    show("The README's example with more outputs", rows)
-
-
 def sleeping(seed, count):
     def slow(x):
         time.sleep(1)
@@ -155,4 +144,4 @@ def workers():
 
 
 if __name__ == "__main__":
-    main(least_squares, vbmc, against_runs, own_time, outputs, workers)
+    main(least_squares, vbmc, against_runs, own_time, workers)
