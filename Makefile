@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test lint docs refresh-docs benchmarks
+.PHONY: demo test examples lint docs refresh-docs benchmarks
 
 demo: $(VENV)/has-core
 	$(BIN)/pck demo
 
 test: $(VENV)/has-test
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest --nbmake -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile
+
+examples: $(VENV)/has-test
+	$(PYTEST) --nbmake notebooks tests/manual_examples.py
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -25,7 +29,7 @@ refresh-docs: $(VENV)/has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m docs.tools.refresh
 
 benchmarks: $(VENV)/has-bench
-	for name in surrogate samplers calibration cost traps; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in surrogate samplers calibration cost traps faults limits; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
