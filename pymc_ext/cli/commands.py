@@ -105,6 +105,8 @@ def main() -> None:
     warnings.showwarning = lambda message, *_where, **_more: print(f"Warning: {message}", file=sys.stderr)
     # Neither notice bears on what these commands do.
     warnings.filterwarnings("ignore", r"PyTensor could not link to a BLAS|\s*ArviZ is undergoing")
+    # Worker processes do not inherit the filters.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:PyTensor could not link to a BLAS")
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
     try:
