@@ -61,6 +61,12 @@ class Run:
         return found is not None and (timeout is None or float(found[1]) < float(f"{timeout:g}"))
 
 
+def require_time_limit(timeout: float | None) -> None:
+    """Refuse a time limit that is neither None nor positive."""
+    if timeout is not None and not timeout > 0:
+        raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+
+
 def out_of_time(timeout: float | None) -> str:
     """The message of a run that met its time limit. Stored runs are known by it."""
     return f"stopped at the time limit of {timeout:g} s"

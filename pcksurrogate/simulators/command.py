@@ -15,7 +15,7 @@ from pathlib import Path
 
 from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError
-from pcksurrogate.simulators.call import MISMATCH, RunFailed, out_of_time
+from pcksurrogate.simulators.call import MISMATCH, RunFailed, out_of_time, require_time_limit
 from pcksurrogate.simulators.expected import Expected
 from pcksurrogate.simulators.identity import digest
 from pcksurrogate.simulators.placeholders import filled, require_placeholders
@@ -80,8 +80,7 @@ class Command:
             raise InputError(
                 'The command must be a list, such as ["python", "model.py", "{k}"]; no shell is used.'
             )
-        if timeout is not None and not timeout > 0:
-            raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        require_time_limit(timeout)
         self.arguments, self.folder = [str(argument) for argument in arguments], Path(folder).resolve()
         self.output_file, self.output_column, self.timeout = output_file, output_column, timeout
         self.logs = None if logs is None else Path(logs).resolve()

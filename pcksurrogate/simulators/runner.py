@@ -12,7 +12,7 @@ import numpy as np
 
 from pcksurrogate._support import PathLike, cores
 from pcksurrogate.errors import InputError, SimulatorError, whole_number
-from pcksurrogate.simulators.call import MISMATCH, Run, Simulator, call
+from pcksurrogate.simulators.call import MISMATCH, Run, Simulator, call, require_time_limit
 from pcksurrogate.simulators.command import Command
 from pcksurrogate.simulators.dispatch import GIVE_UP_AFTER, Dispatcher
 from pcksurrogate.simulators.expected import Expected
@@ -50,8 +50,7 @@ class Runner:
             raise InputError(
                 f"The simulator must be a function of a 1-D array, not {type(simulator).__name__}."
             )
-        if timeout is not None and not timeout > 0:
-            raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        require_time_limit(timeout)
         elsewhere = getattr(simulator, "runs_elsewhere", False)
         if timeout is not None and (executor is not None or elsewhere):
             raise InputError(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcksurrogate.errors import InputError, SimulatorError
-from pcksurrogate.simulators.call import RunFailed, out_of_time
+from pcksurrogate.simulators.call import RunFailed, out_of_time, require_time_limit
 from pcksurrogate.simulators.identity import digest
 from pcksurrogate.space import Array
 
@@ -53,8 +53,7 @@ class UMBridge:
             import requests  # noqa: F401
         except ImportError:
             raise InputError("UM-Bridge needs its client. Install it with: pip install umbridge") from None
-        if timeout is not None and not timeout > 0:
-            raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        require_time_limit(timeout)
         self.url, self.config, self.timeout = url.rstrip("/"), config or {}, timeout
         offered = self._ask("Info", "models")
         if model not in offered and (model is not None or len(offered) != 1):

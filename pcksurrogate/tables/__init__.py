@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 from pcksurrogate._support import lazy_names
 
 if TYPE_CHECKING:
-    from pcksurrogate.tables.cells import is_number
     from pcksurrogate.tables.grid import lines_with_digits
     from pcksurrogate.tables.printed import read_numbers, rows_at
     from pcksurrogate.tables.reader import Table, read_table, read_tables
