@@ -20,6 +20,10 @@ class InputError(ValueError):
     """A file, setting or argument that the user has to correct."""
 
 
+class MismatchError(SimulatorError, InputError):
+    """The simulator runs, but its outputs are not those that the data ask for."""
+
+
 def warn(message: str, category: type[Warning] = SurrogateWarning) -> None:
     """Warn at the first line outside this distribution."""
     root = Path(__file__).parent.parent

@@ -65,7 +65,7 @@ def of_stages() -> None:
     def enter(_campaign: Campaign, stage: str) -> None:
         current[0] = stage.partition(",")[0]
 
-    with patch.object(Campaign, "_enter", enter):
+    with patch.object(Campaign, "enter", enter):
         result = px.calibrate(simulator, {"a": (-4, 4), "b": (-4, 8)}, [0.3, 0], [0.45, 0.15], random_seed=0)
     points = {stage: np.array(x)[np.array(stages) == stage].T for stage in set(stages)}
     points["sampling"] = np.array([result.idata.posterior[name].to_numpy().ravel() for name in "ab"])

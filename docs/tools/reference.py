@@ -9,8 +9,8 @@ from typing import Any, get_args, get_origin
 import typer
 
 from pymc_ext.cli.commands import app
-from pymc_ext.study.schema import StudyFile
-from pymc_ext.study.settings import Section
+from pymc_ext.study.schema import ParameterSettings, StudyFile
+from pymc_ext.study.settings import Section, keys_of
 from pymc_ext.tds.schema import ExperimentFile
 
 GENERATED = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -33,11 +33,9 @@ def _tables(document: type[Section]) -> Iterator[str]:
         repeated = get_origin(field.annotation) is list
         section = get_args(field.annotation)[0] if repeated else field.annotation
         yield f"## `[[{name}]]`\n" if repeated else f"## `[{name}]`\n"
-        if get_origin(section) is dict:
-            yield f"{field.title}\n"
-            continue
-        yield f"{inspect.getdoc(section)}\n\n| Key | Meaning | Default |\n|---|---|---|"
-        for key, entry in sorted(section.model_fields.items(), key=lambda item: not item[1].is_required()):
+        section = ParameterSettings if get_origin(section) is dict else section
+        yield f"{' '.join(inspect.getdoc(section).split())}\n\n| Key | Meaning | Default |\n|---|---|---|"
+        for key, entry in sorted(keys_of(section).items(), key=lambda item: not item[1].is_required()):
             form = re.sub(r'\[.*\]|\{.*\}|"[^"]*"', r"`\g<0>`", entry.description)
             yield f"| `{key}` | {entry.title} It must be {form}. | {_default(entry)} |"
         yield ""
@@ -46,7 +44,7 @@ def _tables(document: type[Section]) -> Iterator[str]:
 def _default(field: Any) -> str:
     if field.is_required():
         return "required"
-    return "" if field.default in (None, {}) else f"`{json.dumps(field.default)}`"
+    return "" if field.default in (None, {}, []) else f"`{json.dumps(field.default)}`"
 
 
 def _commands() -> Iterator[str]:

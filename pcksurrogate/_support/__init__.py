@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         stamp,
         write_bytes,
         write_netcdf,
+        write_table,
     )
     from pcksurrogate._support.kernels import cached_kernel
     from pcksurrogate._support.lazy import after_import

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -74,6 +76,24 @@ def check_stamp(attributes: Any, path: PathLike, kind: str, version: int) -> Non
             f"{path} has the newer format {attributes['format_version']}, and this release reads up to "
             f"{version}. Upgrade pcksurrogate."
         )
+
+
+def write_table(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
+    """Write a CSV file for a spreadsheet.
+
+    An apostrophe keeps a text from being run as a formula, and a byte-order mark has Excel read any script.
+    """
+
+    def safe(cell: Any) -> Any:
+        return (
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
+        )
+
+    text = io.StringIO()
+    csv.writer(text).writerows(map(safe, row) for row in rows)
+    write_bytes(
+        path, text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig", "replace")
+    )
 
 
 def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike) -> None:

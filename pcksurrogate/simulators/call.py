@@ -4,17 +4,16 @@ import errno
 import re
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pcksurrogate.errors import InputError, SimulatorError, some
+from pcksurrogate.simulators.request import MISMATCH, Columns, Request
 from pcksurrogate.space import Array
 
 Simulator = Callable[[Array], Any]
-# A message that holds this is about how the simulator is written, so that more runs would not help.
-MISMATCH = "Its outputs cannot be matched to the data"
 # HDF5 cannot store a NUL, SQLite no lone surrogate, and a terminal obeys the other control characters.
 UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 LONGEST_MESSAGE = 2000
@@ -25,7 +24,7 @@ SHORTAGES = {errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE, errno.ESTAL
 class RunFailed(RuntimeError):
     """A run ended without usable outputs, for the reason in the message. The rest is as in `Run`."""
 
-    def __init__(self, message: str, output: Array | None = None, disturbed: bool = False) -> None:
+    def __init__(self, message: str, output: Array | Columns | None = None, disturbed: bool = False) -> None:
         super().__init__(message)
         self.output, self.disturbed = output, disturbed
 
@@ -35,6 +34,7 @@ class Run:
     """A finished call. A failed one has a message, and `output` is then whatever came back, if anything.
 
     A `disturbed` run was ended by a signal, or lost its worker or server. Its parameters may be innocent.
+    Named outputs stand one after another in `output`, and `layout` has the name and the length of each.
     """
 
     x: Array
@@ -42,6 +42,7 @@ class Run:
     message: str = ""
     seconds: float = 0.0
     disturbed: bool = False
+    layout: tuple[tuple[str, int], ...] = ()
 
     def __post_init__(self) -> None:
         printable = UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], self.message[:LONGEST_MESSAGE])
@@ -54,6 +55,20 @@ class Run:
     @property
     def failed(self) -> bool:
         return bool(self.message)
+
+    def with_fault(self, fault: str) -> "Run":
+        """The run, failed for this reason, or not failed if it is empty. An earlier failure keeps its words."""
+        return (
+            self
+            if bool(fault) == self.failed and fault[:20] == self.message[:20]
+            else replace(self, message=fault)
+        )
+
+    def columns(self) -> Columns:
+        """Its outputs by name."""
+        values = np.empty(0) if self.output is None else self.output.ravel()
+        names, sizes = zip(*(self.layout or [("", len(values))]), strict=True)
+        return Columns(zip(names, np.split(values, np.cumsum(sizes)[:-1]), strict=True))
 
     def had_less_time_than(self, timeout: float | None) -> bool:
         """Whether it was stopped at a shorter time limit than this one. None is no limit."""
@@ -72,12 +87,19 @@ def out_of_time(timeout: float | None) -> str:
     return f"stopped at the time limit of {timeout:g} s"
 
 
-def call(simulator: Simulator, x: Array, labels: Sequence[Any] | None = None) -> Run:
-    """Run the simulator on a copy of x, and keep a copy of what it returns, in the order of any `labels`."""
+def call(
+    simulator: Simulator, x: Array, labels: Sequence[Any] | None = None, requests: Sequence[Request] = ()
+) -> Run:
+    """Run the simulator on a copy of x, and keep a copy of what it returns, in the order of any `labels`.
+
+    If any of the `requests` names an output, it may return a dict or a table.
+    """
     start = time.perf_counter()
-    output, message, disturbed = None, "", False
+    output: Array | Columns | None = None
+    message, disturbed = "", False
     try:
-        output = _as_numbers(simulator(np.array(x)), labels)
+        returned = simulator(np.array(x))
+        output = _as_columns(returned, requests) or _as_numbers(returned, labels)
     except RunFailed as error:
         output, message, disturbed = error.output, str(error), error.disturbed
     except SimulatorError:
@@ -88,7 +110,15 @@ def call(simulator: Simulator, x: Array, labels: Sequence[Any] | None = None) ->
             raise  # A full disk says nothing about these parameter values.
         message = f"{type(error).__name__}: {error}"
         disturbed = number in SHORTAGES or isinstance(error, MemoryError)
-    return Run(np.array(x), output, message, time.perf_counter() - start, disturbed)
+    return as_run(np.array(x), output, message, time.perf_counter() - start, disturbed)
+
+
+def as_run(x: Array, output: Array | Columns | None, *rest: Any) -> Run:
+    """A run with these outputs. The `rest` is its message, seconds and whether it was disturbed."""
+    if not isinstance(output, Columns):
+        return Run(x, output, *rest)
+    layout = tuple((name, len(values)) for name, values in output.items())
+    return replace(Run(x, np.concatenate(list(output.values())), *rest), layout=layout)
 
 
 def labels_of(values: Any) -> list[Any] | None:
@@ -123,9 +153,25 @@ def aligned(values: Any, labels: Sequence[Any] | None, name: str) -> Any:
     return values
 
 
+def _as_columns(returned: Any, requests: Sequence[Request]) -> Columns | None:
+    if isinstance(returned, Columns):
+        return returned
+    if all(request.output is None for request in requests):
+        return None
+    from pcksurrogate.simulators.columns import returned_columns
+
+    try:
+        return returned_columns(returned, requests)
+    except InputError as error:
+        raise RunFailed(f"returned what cannot be read. {MISMATCH}: {error}") from None
+
+
 def _as_numbers(returned: Any, labels: Sequence[Any] | None) -> Array:
     def mismatch(what: str, example: str) -> RunFailed:
-        return RunFailed(f"returned {what}. {MISMATCH}: return a number or a 1-D array, such as {example}")
+        return RunFailed(
+            f"returned {what}. {MISMATCH}: return a number or a 1-D array, such as {example}, or name the output "
+            "that goes with each table of data"
+        )
 
     if isinstance(returned, Mapping):
         first = next(iter(returned), "name")

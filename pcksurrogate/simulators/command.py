@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import os
 import shutil
 import signal
@@ -11,15 +10,20 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
+from copy import copy as shallow_copy
 from pathlib import Path
+
+import numpy as np
 
 from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError
-from pcksurrogate.simulators.call import MISMATCH, RunFailed, out_of_time, require_time_limit
-from pcksurrogate.simulators.expected import Expected
+from pcksurrogate.simulators.call import RunFailed, as_run, out_of_time, require_time_limit
+from pcksurrogate.simulators.conditions import Conditions
+from pcksurrogate.simulators.copies import Copies
 from pcksurrogate.simulators.identity import digest
 from pcksurrogate.simulators.placeholders import filled, require_placeholders
 from pcksurrogate.simulators.processes import kill_tree
+from pcksurrogate.simulators.request import Columns, Request
 from pcksurrogate.space import Array, Domain
 
 # Signals that come from a user, a batch system or a kernel short of memory, not from the program's own fault.
@@ -43,6 +47,8 @@ class Command:
     templates : dict, optional
         ``{input file: template file}``. Each template is copied, with ``{name}`` filled in, to a
         new folder in which the program then runs.
+    copy : list of paths, optional
+        Files and folders, such as a mesh, of which each run finds a copy in its own folder.
     output_file : str, optional
         Read the outputs from this file, which the program writes in its run's own folder. By
         default they are the numbers that it prints.
@@ -55,7 +61,7 @@ class Command:
         ``stdout.txt`` and ``stderr.txt`` after a failure. By default, the temporary folder.
     version : str, optional
         Identifies the simulator to a run store. By default it is a hash of the arguments, of the
-        files that they name, and of the templates, and the store also repeats one run.
+        files that they name, and of the templates and copies, and the store also repeats one run.
 
     Examples
     --------
@@ -70,6 +76,7 @@ class Command:
         *,
         folder: PathLike = ".",
         templates: Mapping[str, PathLike] | None = None,
+        copy: Sequence[PathLike] = (),
         output_file: str | None = None,
         output_column: str | int | None = None,
         timeout: float | None = None,
@@ -90,23 +97,23 @@ class Command:
                 raise InputError(f"The template {self.folder / source} does not exist.")
             self.templates[target] = (self.folder / source).read_bytes()
         for name in [*self.templates, *filter(None, [output_file])]:
-            if Path(name).is_absolute() or ".." in Path(name).parts:
-                raise InputError(f"{name!r} must be a relative path inside each run's own folder.")
+            require_inside(name)
+        self._copies = Copies(copy, self.folder, self.logs)
         self._program = self._find_program()
         self.version, self._vouched = version or self._fingerprint(), bool(version)
         self._whole: frozenset[str] = frozenset()
-        self._expected = Expected()
+        self._conditions: Conditions | None = None
         self.names: tuple[str, ...] = ()
         self._running: set[int] = set()
 
     def for_parameters(self, names: Sequence[str]) -> Command:
         """A copy whose input array holds these parameters. `calibrate` and `train` call this."""
         require_placeholders(names, self.arguments, self.templates.values())
-        bound = copy.copy(self)
+        bound = shallow_copy(self)
         bound.names, bound._running = tuple(names), set()
         return bound
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array) -> Array | Columns:
         if len(x) != len(self.names):
             raise InputError("Name the parameters first: command.for_parameters(names)(x).")
         values = {
@@ -116,18 +123,22 @@ class Command:
         if self.logs is not None:
             self.logs.mkdir(parents=True, exist_ok=True)
         place = Path(tempfile.mkdtemp(prefix="run-", dir=self.logs))
+        requests = (self._conditions.requests_of(x) if self._conditions else []) or [Request()]
+        written = {name for name in [self.output_file, *(request.file for request in requests)] if name}
+        # An output file that an earlier run left among the copies must not pass for this run's.
+        self._copies.put_in(place, without=written)
         for target, template in self.templates.items():
             (place / target).parent.mkdir(parents=True, exist_ok=True)
             (place / target).write_bytes(filled(template, values))
         arguments = [
             filled(argument.encode(), values, argument=True).decode() for argument in self.arguments[1:]
         ]
-        uses_files = bool(self.templates or self.output_file)
+        uses_files = bool(self.templates or written or self._copies.sources)
         if uses_files:
-            arguments = [self._from_anywhere(argument) for argument in arguments]
+            arguments = [a if a in written else self._from_anywhere(a) for a in arguments]
         try:
             self._start_and_wait([self._program, *arguments], place if uses_files else self.folder, place)
-            outputs = self._read(place)
+            outputs = self._read(place, x, requests)
         except InputError as error:
             raise RunFailed(f"{error} (logs in {place})") from None
         except RunFailed as error:
@@ -140,9 +151,9 @@ class Command:
         for pid in list(self._running):
             _end(pid)
 
-    def _for_job(self, domain: Domain, expected: Expected) -> Command:
+    def _for_job(self, domain: Domain, conditions: Conditions) -> Command:
         bound = self.for_parameters(domain.names)
-        bound._whole, bound._expected = domain.whole, expected
+        bound._whole, bound._conditions = domain.whole, conditions
         return bound
 
     def _start_and_wait(self, arguments: list[str], cwd: Path, place: Path) -> None:
@@ -172,23 +183,26 @@ class Command:
             disturbed = bool({-status, status - 128} & FROM_OUTSIDE)
             raise RunFailed(": ".join(filter(None, [f"exit status {status}", said])), disturbed=disturbed)
 
-    def _read(self, place: Path) -> Array:
-        from pcksurrogate.tables import read_numbers, read_table, rows_at
+    def _read(self, place: Path, x: Array, requests: list[Request]) -> Array | Columns:
+        from pcksurrogate.simulators.columns import written_columns
 
-        path = place / (self.output_file or "stdout.txt")
-        if not path.is_file():
-            raise RunFailed(f"the program did not write {self.output_file}")
-        if self.output_column is None:
-            outputs = read_numbers(path)
-        else:
-            table = read_table(path, self.output_column)
-            outputs, (name, wanted) = table.column(self.output_column), self._expected.abscissa or ("", None)
-            if wanted is not None and table.has(name) and table.find(name) != table.find(self.output_column):
-                try:
-                    outputs = outputs[rows_at(table.column(name), wanted, name)]
-                except InputError as error:
-                    raise RunFailed(f"wrote other rows than the data have. {MISMATCH}: {error}") from None
-        if fault := self._expected.fault(outputs):
+        columns = Columns()
+        for file in dict.fromkeys(request.file for request in requests):
+            wanted, name = [request for request in requests if request.file == file], file or self.output_file
+            try:
+                if not (place / (name or "stdout.txt")).is_file():
+                    raise InputError(f"the program did not write {name}")
+                columns |= written_columns(place / (name or "stdout.txt"), wanted, self.output_column)
+            except InputError:
+                # A forecast's trouble does not spoil a call whose data have been read.
+                if not columns or any(request.size for request in wanted):
+                    raise
+                columns |= {request.column_name(request.output): np.empty(0) for request in wanted}
+        if self._conditions is None:
+            return columns[""]
+        plain = [name for name, values in columns.items() if len(values)] == [""]
+        outputs = columns[""] if plain and all(request.output is None for request in requests) else columns
+        if fault := self._conditions.judged(as_run(x, outputs)).message:
             raise RunFailed(fault, outputs)
         return outputs
 
@@ -213,6 +227,7 @@ class Command:
         if (
             argument in self.templates
             or argument == self.output_file
+            or self._copies.has(argument)
             or not os.path.isfile(self.folder / argument)
         ):
             return None
@@ -230,7 +245,13 @@ class Command:
         ]
         files = [path.read_bytes() for path in map(self._named_file, named) if path is not None]
         settings = repr((self.arguments, sorted(self.templates), self.output_file, self.output_column))
-        return digest([settings, *files, *self.templates.values()])
+        return digest([settings, *files, *self.templates.values(), *self._copies.fingerprints()])
+
+
+def require_inside(name: str) -> None:
+    """Refuse a file that several runs would share."""
+    if Path(name).is_absolute() or ".." in Path(name).parts or "\0" in name or not Path(name).name:
+        raise InputError(f"{name!r} must be a relative path inside each run's own folder.")
 
 
 def _last_line(log: Path) -> str:

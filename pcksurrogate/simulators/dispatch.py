@@ -10,6 +10,7 @@ server. Only the first kind is evidence, so only the first is kept. Two experime
   is void.
 
 Runs that are repeated for these experiments are not recorded, and so never change a result.
+Where a run of the budget takes several calls, a run here is one of those.
 """
 
 from __future__ import annotations
@@ -23,7 +24,6 @@ from dataclasses import replace
 
 from pcksurrogate.errors import SimulatorError
 from pcksurrogate.simulators.call import Run
-from pcksurrogate.simulators.expected import Expected
 from pcksurrogate.simulators.store import RunStore
 from pcksurrogate.simulators.venues import Venue
 from pcksurrogate.space import Array, Domain
@@ -56,11 +56,11 @@ class Dispatcher:
         self,
         venue: Venue,
         store: RunStore | None,
-        expected: Expected,
+        judged: Callable[[Run], Run],
         domain: Domain,
         deliver: Callable[[Run], None],
     ) -> None:
-        self._venue, self._store, self._expected = venue, store, expected
+        self._venue, self._store, self._judged = venue, store, judged
         self._domain, self._deliver = domain, deliver
         self.good: Run | None = None
         self.void: set[bytes] = set()
@@ -143,12 +143,12 @@ class Dispatcher:
                     pending[self._venue.submit(x)] = x
                 for future in self._venue.finished(pending):
                     self.in_flight = len(pending) - 1
-                    self._take(self._expected.judged(self._venue.outcome(future, pending[future])))
+                    self._take(self._judged(self._venue.outcome(future, pending[future])))
                     del pending[future]
         except (SimulatorError, KeyboardInterrupt):
             for future in pending:
                 finished = future.done() and not future.cancelled() and future.exception() is None
-                if finished and not (run := self._expected.judged(future.result())).failed:
+                if finished and not (run := self._judged(future.result())).failed:
                     self._take(run)
             raise
         finally:
@@ -219,7 +219,7 @@ class Dispatcher:
 
     def _once(self, x: Array) -> Run:
         (future,) = self._venue.finished([self._venue.submit(x)])
-        return self._expected.judged(self._venue.outcome(future, x))
+        return self._judged(self._venue.outcome(future, x))
 
     def _forget(self, runs: list[Run]) -> None:
         self.void |= {run.key for run in runs}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcksurrogate.simulators.call import Run
+from pcksurrogate.simulators.request import Request
 from pcksurrogate.space import Array
 
 # Outputs may be this many times the size of the data. Their fourth powers are then still finite.
@@ -17,9 +18,11 @@ HEADROOM = 1e50
 class Expected:
     """There are `size` outputs, once that is known, and they are compared with data of about this `magnitude`.
 
-    Outputs that are marked `unused` may be anything. Those marked `counts` may not be negative.
-    The data's `labels` order labelled outputs, and their `abscissa`, a column's name and values, orders
-    the rows of a program's table.
+    Outputs that are marked `unused` may be anything. Those marked `counts` may not be negative, and those
+    marked `positive` not even zero. The data's `labels` order labelled outputs.
+
+    The outputs answer the `requests`, one after another; without any, they are all that one call gives.
+    The `forecasts` are asked for only at some points.
     """
 
     size: int | None = None
@@ -27,18 +30,21 @@ class Expected:
     unused: Array | None = None
     counts: Array | None = None
     labels: Sequence[Any] | None = None
-    abscissa: tuple[str, Array] | None = None
+    positive: Array | None = None
+    requests: Sequence[Request] = ()
+    forecasts: Sequence[Request] = ()
 
     def usable(self, outputs: Array) -> Array:
         """Mark the outputs that can be computed with."""
         return np.abs(outputs) <= min(HEADROOM * self.magnitude, 1e300)
 
-    def fault(self, output: Array) -> str:
-        """What is wrong with these values, if anything."""
+    def fault(self, output: Array, places: Array | slice = slice(None)) -> str:
+        """What is wrong with these values, if anything. They may be only the outputs at some `places`."""
         values = output.ravel()
 
         def marked(mask: Array | None) -> Array:
-            return mask if mask is not None and len(mask) == len(values) else np.zeros(len(values), bool)
+            fits = mask is not None and len(mask := mask[places]) == len(values)
+            return mask if mask is not None and fits else np.zeros(len(values), bool)
 
         used = values[~marked(self.unused)]
         if count := np.sum(~np.isfinite(used)):
@@ -47,14 +53,14 @@ class Expected:
             return f"returned {used[np.argmax(np.abs(used))]:.3g}, which is too far from any data to compute with"
         # An integrator may undershoot zero by its tolerance.
         if np.any(values[marked(self.counts)] < -1e-6 * np.abs(used).max(initial=0)):
-            return "returned a negative output, where the likelihood needs an expected count"
+            return "returned a negative output, where the likelihood needs an expected count or takes a root"
+        if np.any(values[marked(self.positive)] <= 0):
+            return "returned zero or less, where the likelihood takes the logarithm"
         return ""
 
     def judged(self, run: Run) -> Run:
         """The run, failed or not as its values deserve by today's data."""
-        if run.output is None or bool(fault := self.fault(run.output)) == run.failed:
-            return run
-        return replace(run, message=fault)
+        return run if run.output is None else run.with_fault(self.fault(run.output))
 
     def sized(self, run: Run) -> Run:
         """The same, but also failed if it has the wrong number of outputs."""

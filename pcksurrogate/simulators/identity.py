@@ -5,19 +5,21 @@ import hashlib
 import inspect
 import sys
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pcksurrogate.simulators.call import Run
-from pcksurrogate.simulators.store import RunStore
 from pcksurrogate.space import Array, Domain
 
 # The run that is repeated is among this many of the latest, which lie where the posterior is.
 LATEST = 24
 # Another processor or library may move an output by this share of its spread over those runs, or of its size.
 SHARE_OF_SPREAD, SHARE_OF_SIZE = 1e-4, 1e-12
+# Rounding the inputs of a printed run may move an output by this share.
+PRINTED_SHARE = 5e-4
 # Where one stored run shows no spread, this share of its size stands for it.
 ASSUMED_SPREAD = 1e-3
 # A noisy simulator is repeated this often, and the stored run may lie this many of its sds from their mean.
@@ -54,29 +56,34 @@ def is_vouched_for(simulator: Any) -> bool:
     return getattr(simulator, "_vouched", isinstance(getattr(simulator, "version", None), str))
 
 
-def require_same_outputs(
-    good: list[Run], repeat: Callable[[Run], Run], store: RunStore, domain: Domain
-) -> None:
-    """Repeat one of the `good` stored runs, and refuse the store if the simulator now answers otherwise."""
+def difference(
+    good: list[Run], repeat: Callable[[Run], Run], source: object, domain: Domain, printed: bool = False
+) -> str:
+    """Repeat one of the `good` runs of `source`, and say how the simulator now answers otherwise, if it does.
+
+    Runs that were `printed` have lost digits, of their inputs too.
+    """
     latest = [run for run in good[-LATEST:] if np.size(run.output) == np.size(good[-1].output)]  # type: ignore[arg-type]
     outputs = np.array([_values(run) for run in latest])
     # An output of zero, as on a plateau, would hide a changed factor.
     row = len(latest) - 1 - int(np.argmax(np.count_nonzero(outputs, axis=1)[::-1]))
     if latest[row].seconds > WORTH_MENTIONING:
         print(
-            f"Repeating one of the runs in {store.path}, to see that the simulator is the same.",
+            f"Repeating one of the runs in {source}, to see that the simulator is the same.",
             file=sys.stderr,
         )
     old, fresh = outputs[row], [_values(repeat(latest[row]))]
     where = f"At {domain.describe(latest[row].x)} it"
     if len(fresh[0]) != len(old):
-        raise store.changed(
-            store.identity, f"{where} gave {len(old)} outputs, and now gives {len(fresh[0])}. "
-        )
+        return f"{where} gave {len(old)} outputs, and now gives {len(fresh[0])}. "
     spread = np.median(np.abs(outputs - old), axis=0) if len(latest) > 2 else ASSUMED_SPREAD * np.abs(old)
     tolerance = SHARE_OF_SPREAD * spread + SHARE_OF_SIZE * np.abs(old) + 1e-300
+    if printed:
+        tolerance += PRINTED_SHARE * (spread + np.abs(old)) + np.array(
+            [_last_place(column) for column in outputs.T]
+        )
     if np.all(np.abs(fresh[0] - old) <= tolerance):
-        return
+        return ""
     fresh.append(_values(repeat(latest[row])))
     if not np.array_equal(fresh[0], fresh[1]):
         fresh += [_values(repeat(latest[row])) for _ in range(REPEATS - 2)]
@@ -86,7 +93,15 @@ def require_same_outputs(
     gaps = np.abs(np.mean(fresh, axis=0) - old) / (tolerance + NOISE_SDS * np.maximum(noise, typical))
     if gaps[worst := int(np.argmax(gaps))] > 1:
         now = f"gave {old[worst]:.10g} as output {worst + 1}, and now gives {fresh[0][worst]:.10g}"
-        raise store.changed(store.identity, f"{where} {now}. ")
+        return f"{where} {now}. "
+    return ""
+
+
+def _last_place(values: Array) -> float:
+    """The unit of the last decimal that any of these numbers has."""
+    return 10.0 ** min(
+        int(Decimal(repr(value)).normalize().as_tuple().exponent) for value in [1.0, *values.tolist()]
+    ) * bool(values.any())
 
 
 def _values(run: Run) -> Array:

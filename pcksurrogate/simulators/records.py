@@ -1,7 +1,8 @@
 """Runs as an xarray Dataset, and back."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,18 @@ from pcksurrogate.simulators.call import Run, call
 from pcksurrogate.space import Array, Domain, require_finite
 
 RUNS_VERSION = 1
+
+
+@dataclass(frozen=True)
+class PrintedRuns:
+    """Runs that were made elsewhere, as read from the table at `place`. One is repeated before any is believed."""
+
+    place: str
+    x: Array
+    y: Array
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.x, self.y))
 
 
 def stack_outputs(runs: Sequence[Run], outputs: int | None) -> Array:

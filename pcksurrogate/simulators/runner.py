@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pcksurrogate._support import PathLike, cores
-from pcksurrogate.errors import InputError, SimulatorError, whole_number
-from pcksurrogate.simulators.call import MISMATCH, Run, Simulator, call, require_time_limit
+from pcksurrogate.errors import InputError, MismatchError, SimulatorError, whole_number
+from pcksurrogate.simulators.call import Run, Simulator, call, require_time_limit
 from pcksurrogate.simulators.command import Command
+from pcksurrogate.simulators.conditions import Conditions
 from pcksurrogate.simulators.dispatch import GIVE_UP_AFTER, Dispatcher
 from pcksurrogate.simulators.expected import Expected
-from pcksurrogate.simulators.identity import fingerprints, is_vouched_for, require_same_outputs
+from pcksurrogate.simulators.identity import difference, fingerprints, is_vouched_for
 from pcksurrogate.simulators.records import stack_outputs, to_dataset
+from pcksurrogate.simulators.request import MISMATCH, Request, Unmatched
 from pcksurrogate.simulators.store import RunStore
 from pcksurrogate.simulators.venues import Cluster, Processes, Threads, Venue, capacity
 from pcksurrogate.space import Array, Domain
@@ -29,6 +32,8 @@ class Runner:
     With a store, an interrupted job resumes by replay: the same `plan` asks for the same points,
     and finds them stored. Stored runs that the replay does not ask for join the record as soon as
     it asks for a new point, so that none is wasted and the budget counts them all.
+
+    A run takes one call for each of its `Conditions`. It is the calls that are sent out and stored.
     """
 
     def __init__(
@@ -58,6 +63,7 @@ class Runner:
             )
         self.domain, self.budget = domain, whole_number("runs", budget, 1)
         self.expected = expected or Expected()
+        self.conditions = Conditions(domain, self.expected)
         self.simulator = self._bound(simulator)
         if workers is None:
             workers = 1 if executor is None else capacity(executor)
@@ -66,10 +72,14 @@ class Runner:
         self.runs: list[Run] = []
         self.arrived: dict[bytes, Run] = {}
         self._waiting: dict[bytes, Run] = {}
+        self._calls: dict[bytes, Run] = {}
+        # The point of each call that is part of a run.
+        self._points: dict[bytes, Array] = {}
+        self._untried = list(self.expected.forecasts)
         self._timeout = getattr(simulator, "timeout", None) if elsewhere else timeout
         self._venue = self._choose_venue(executor, elsewhere)
         self._store = None if store is None else RunStore(store, domain.names, *fingerprints(self.simulator))
-        self._dispatcher = Dispatcher(self._venue, self._store, self.expected, domain, self._arrive)
+        self._dispatcher = Dispatcher(self._venue, self._store, self.conditions.judged, domain, self._take)
         try:
             self._load(previous or [], plan, retry_failed)
         except BaseException:
@@ -103,19 +113,38 @@ class Runner:
         missing = [key for key in keys if key not in found and key not in known]
         if missing:
             self.absorb_stored()
-        self.arrived = found
-        try:
-            self._dispatcher.make([np.frombuffer(key) for key in missing[: max(self.left - len(found), 0)]])
-        finally:
-            found, self.arrived = self.arrived, {}
-            # A void run of an earlier batch is replaced where it stands, since its callers count rows.
-            self.runs = [
-                self.expected.sized(found.pop(run.key)) if run.key in found else run for run in self.runs
-            ]
-            # In the order asked for, not of arrival, so that results do not depend on timing.
-            self._record([found[key] for key in keys if key in found])
+        points = [np.frombuffer(key) for key in missing[: max(self.left - len(found), 0)]]
+        parts = [(part, x) for x in points for part in self.conditions.calls_at(x)]
+        self._points |= {part.tobytes(): x for part, x in parts}
+        # A forecast may have made every call of a point.
+        found |= {run.key: run for run in map(self._complete, points) if run is not None}
+        self._make([part for part, _ in parts if part.tobytes() not in self._calls], keys, found)
         known = {run.key: run for run in self.runs}
-        return [known[x.tobytes()] for x in X if x.tobytes() in known]
+        runs = [known[x.tobytes()] for x in X if x.tobytes() in known]
+        if self._untried and (good := next((run for run in runs if not run.failed), None)):
+            self._try_forecasts(good.x)
+        return runs
+
+    def calls(self, request: Request, X: Array) -> list[Run]:
+        """The call that answers `request` at each of these points. They have been run, so it costs no budget."""
+        points = {part.tobytes(): part for part in (self.conditions.call_for(request, x) for x in X)}
+        self._make([part for key, part in points.items() if not self._answers(key, request)], [], {})
+        return [self._calls[self.conditions.call_for(request, x).tobytes()] for x in X]
+
+    def require_made_by_this(self, runs: Sequence[Run], source: str) -> None:
+        """Repeat one of these printed runs, and refuse them if the simulator answers otherwise."""
+
+        def repeat(run: Run) -> Run:
+            parts = self.conditions.calls_at(run.x)
+            return self.conditions.joined(run.x, [self._dispatcher.repeat(replace(run, x=x)) for x in parts])
+
+        good = [run for run in map(self.expected.sized, runs) if not run.failed]
+        good = [run for run in good if not self.domain.outside(run.x).any()]
+        if good and (found := difference(good, repeat, source, self.domain, printed=True)):
+            raise InputError(
+                f"The runs in {source} are not this simulator's. {found}Check the order and the units of that "
+                "table's columns, and that it has enough digits, or do without it."
+            )
 
     def absorb_stored(self) -> None:
         """Take into the record the stored runs that no batch has asked for."""
@@ -142,7 +171,8 @@ class Runner:
             if interrupted:
                 self._dispatcher.interrupted()
         finally:
-            self.runs = [run for run in self.runs if run.key not in self._dispatcher.void]
+            void = {self._points[key].tobytes() for key in self._dispatcher.void if key in self._points}
+            self.runs = [run for run in self.runs if run.key not in void]
             if self._store is not None:
                 self._store.close()
 
@@ -153,15 +183,47 @@ class Runner:
             f"{len(runs)} runs done, {sum(run.failed for run in runs)} failed, {self.budget - len(runs)} left"
         )
 
+    def _make(self, calls: list[Array], keys: list[bytes], found: dict[bytes, Run]) -> None:
+        """Make these calls. Then record the runs at `keys`, of which some were `found` already."""
+        self.arrived = found
+        try:
+            self._dispatcher.make(calls)
+        finally:
+            found, self.arrived = self.arrived, {}
+            # A void run of an earlier batch is replaced where it stands, since its callers count rows.
+            self.runs = [
+                self.expected.sized(found.pop(run.key)) if run.key in found else run for run in self.runs
+            ]
+            # In the order asked for, not of arrival, so that results do not depend on timing.
+            self._record([found[key] for key in keys if key in found])
+
+    def _answers(self, key: bytes, request: Request) -> bool:
+        made = self._calls.get(key)
+        return made is not None and (made.output is None or request.is_kept_in(made.columns()))
+
+    def _try_forecasts(self, x: Array) -> None:
+        """Learn of a forecast that names no output of the simulator before the budget is spent."""
+        requests, self._untried = self._untried, []
+        for request in requests:
+            (made,) = self.calls(request, x[None])
+            try:
+                if made.output is None:
+                    raise Unmatched(made.message)
+                request.match(made.columns())
+            except Unmatched as error:
+                if MISMATCH in str(error):
+                    raise MismatchError(f"At {self.domain.describe(made.x)}, the simulator {error}") from None
+
     def _bound(self, simulator: Simulator) -> Simulator:
         if isinstance(simulator, Command):
-            return simulator._for_job(self.domain, self.expected)
+            return simulator._for_job(self.domain, self.conditions)
         return (
             simulator.for_parameters(self.domain.names) if hasattr(simulator, "for_parameters") else simulator
         )
 
     def _choose_venue(self, executor: Executor | None, elsewhere: bool) -> Venue:
-        work = partial(call, self.simulator, labels=self.expected.labels)
+        requests = [*self.expected.requests, *self.expected.forecasts]
+        work = partial(call, self.simulator, labels=self.expected.labels, requests=requests)
         if executor is not None:
             return Cluster(work, executor)
         if elsewhere:
@@ -182,8 +244,11 @@ class Runner:
             ([], 0) if self._store is None else self._open_store(self._store, plan, is_no_evidence)
         )
         # Sorted, because parallel runs are stored in an order that differs from time to time.
-        start = {run.key: run for run in previous + sorted(stored[:earlier], key=lambda run: tuple(run.x))}
-        self._waiting = {run.key: run for run in stored[earlier:] if run.key not in start}
+        start = {
+            run.key: run
+            for run in previous + sorted(self._recall(stored[:earlier]), key=lambda run: tuple(run.x))
+        }
+        self._waiting = {run.key: run for run in self._recall(stored[earlier:]) if run.key not in start}
         if (held := len(start) + len(self._waiting)) > self.budget:
             raise InputError(
                 f"There are already {held} runs, and runs={self.budget} counts them too. Raise it above {held}."
@@ -197,7 +262,24 @@ class Runner:
             )
         if self._dispatcher.good is None:
             inside = (run for run in self.runs if not run.failed and not self.domain.outside(run.x).any())
-            self._dispatcher.good = next(inside, None)
+            if (good := next(inside, None)) is not None:
+                self._dispatcher.good = replace(good, x=self.conditions.calls_at(good.x)[0])
+
+    def _recall(self, stored: list[Run]) -> list[Run]:
+        """Take in these stored calls, and return the runs that they complete."""
+        points = {}
+        for made in filter(self.conditions.serves, stored):
+            self._calls[made.key] = made
+            if (x := self.conditions.point_of(made.x)) is not None:
+                self._points[made.key] = points[x.tobytes()] = x
+        return [run for run in map(self._complete, points.values()) if run is not None]
+
+    def _complete(self, x: Array) -> Run | None:
+        """The run at x, once all its calls have ended."""
+        keys = [part.tobytes() for part in self.conditions.calls_at(x)]
+        if not all(key in self._calls for key in keys):
+            return None
+        return self.conditions.joined(x, [self._calls[key] for key in keys])
 
     def _open_store(
         self, store: RunStore, plan: str | None, is_no_evidence: Callable[[Run], bool]
@@ -208,11 +290,15 @@ class Runner:
         stored = store.runs()
         # A run that came near the time limit may now miss it, which would say nothing of the simulator.
         limit = (self._timeout or np.inf) / 2
-        if good := [run for run in stored if not self.expected.judged(run).failed]:
+        usable = [run for run in stored if self.conditions.serves(run)]
+        needed = [run for run in usable if self.conditions.point_of(run.x) is not None]
+        if good := [run for run in map(self.conditions.matched, needed or usable) if not run.failed]:
             good = [run for run in good if run.seconds < limit] or [min(good, key=lambda run: run.seconds)]
             self._dispatcher.good = min(good, key=lambda run: run.seconds)
-            if not is_vouched_for(self.simulator):
-                require_same_outputs(good, self._dispatcher.repeat, store, self.domain)
+            if not is_vouched_for(self.simulator) and (
+                found := difference(good, self._again, store.path, self.domain)
+            ):
+                raise store.changed(store.identity, found)
             stored = self._dispatcher.review(stored)
         return stored, len(stored) if plan is None else store.runs_before(plan)
 
@@ -222,6 +308,14 @@ class Runner:
         if self.outputs is None and sizes:
             self.expected.size = sizes.most_common(1)[0][0]
         self.runs += map(self.expected.sized, runs)
+
+    def _again(self, made: Run) -> Run:
+        return self.conditions.matched(self._dispatcher.repeat(made))
+
+    def _take(self, made: Run) -> None:
+        self._calls[made.key] = made
+        if made.key in self._points and (run := self._complete(self._points[made.key])) is not None:
+            self._arrive(run)
 
     def _arrive(self, run: Run) -> None:
         self.arrived[run.key] = run
@@ -233,7 +327,7 @@ class Runner:
             return
         count, where = len(self.runs) + len(arrived), self.domain.describe(run.x)
         if MISMATCH in run.message:
-            raise SimulatorError(f"At {where}, the simulator {run.message}")
+            raise MismatchError(f"At {where}, the simulator {run.message}")
         if count < min(GIVE_UP_AFTER, self.budget):
             return
         # When every run has the wrong length, it is the data that need looking at.
@@ -241,6 +335,8 @@ class Runner:
             raise InputError(
                 f"The simulator {self.expected.sized(run).message}, one for each observation. Make the lengths agree."
             )
+        if " were expected" in run.message:
+            raise MismatchError(f"At {where}, the simulator {run.message}")
         # Failures are often quick, so a slower run that works may yet arrive.
         if self._dispatcher.in_flight and count < GIVE_UP_AFTER * self.workers:
             return

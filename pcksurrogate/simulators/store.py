@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sqlite3
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
@@ -14,16 +15,18 @@ from pcksurrogate._support import PathLike, check_stamp, locked, stamp
 from pcksurrogate.errors import InputError, warn
 from pcksurrogate.simulators.call import Run
 
-FORMAT_VERSION = 1
+# Version 2 added the names of the outputs.
+FORMAT_VERSION = 2
+LAYOUT = "layout TEXT NOT NULL DEFAULT '[]'"
 # Seconds for which another program may keep the store busy before the user is told.
 BUSY = 5.0
 Answer = TypeVar("Answer")
-SCHEMA = """
+SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS plans (plan TEXT PRIMARY KEY, earlier_runs INTEGER NOT NULL);
 CREATE TABLE IF NOT EXISTS runs (
     id INTEGER PRIMARY KEY, x BLOB NOT NULL, output BLOB, scalar INTEGER NOT NULL,
-    message TEXT NOT NULL, seconds REAL NOT NULL
+    message TEXT NOT NULL, seconds REAL NOT NULL, {LAYOUT}
 );
 """
 
@@ -46,15 +49,16 @@ class RunStore:
 
     def runs(self) -> list[Run]:
         """All stored runs, oldest first."""
-        rows = self._execute("SELECT x, output, scalar, message, seconds FROM runs ORDER BY id")
+        rows = self._execute("SELECT x, output, scalar, message, seconds, layout FROM runs ORDER BY id")
         return [
             Run(
                 _array(x),
                 None if output is None else _array(output).reshape(() if scalar else -1),
                 message,
                 seconds,
+                layout=tuple(map(tuple, json.loads(layout))),
             )
-            for x, output, scalar, message, seconds in rows
+            for x, output, scalar, message, seconds, layout in rows
         ]
 
     def add(self, run: Run) -> None:
@@ -62,13 +66,15 @@ class RunStore:
         output = None if run.output is None else run.output.astype("<f8").tobytes()
         scalar = run.output is not None and run.output.ndim == 0
         self._execute(
-            "INSERT INTO runs (x, output, scalar, message, seconds) SELECT :x, :output, :scalar, :message, :seconds "
-            "WHERE NOT EXISTS (SELECT 1 FROM runs WHERE id = (SELECT max(id) FROM runs) AND x = :x)",
+            "INSERT INTO runs (x, output, scalar, message, seconds, layout) "
+            "SELECT :x, :output, :scalar, :message, :seconds, :layout WHERE NOT EXISTS "
+            "(SELECT 1 FROM runs WHERE id = (SELECT max(id) FROM runs) AND x = :x AND layout = :layout)",
             x=_blob(run.key),
             output=output,
             scalar=scalar,
             message=run.message,
             seconds=run.seconds,
+            layout=json.dumps(run.layout),
         )
 
     def forget(self, keys: Iterable[bytes], replayable: bool = True) -> None:
@@ -139,6 +145,10 @@ class RunStore:
         elif facts["simulator"] not in (self.identity, *also_known_as):
             raise self.changed(facts["simulator"])
         wanted = {"parameters": parameters, "simulator": self.identity}
+        if str(facts.get("format_version")) == "1":
+            # A statement that writes opens the transaction, so that the column and the version change together.
+            database.execute("UPDATE facts SET value = ? WHERE name = 'format_version'", (FORMAT_VERSION,))
+            database.execute(f"ALTER TABLE runs ADD COLUMN {LAYOUT}")
         database.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", wanted.items() - facts.items())
 
     def _execute(self, statement: str, **values: object) -> list[Any]:

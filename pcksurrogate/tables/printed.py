@@ -19,8 +19,6 @@ INDICES = re.compile(r"^\s*\[\d+\](?=\s+[^\[\]]+$)|\[\d+,\]|\[,\d+\]")
 WRAPPERS = re.compile(r"(np\.)?(float\d+|array)\(|[\[\](),;]")
 # In fields of a fixed width, a minus sign may take the place of the space. Each such number has its point.
 TOUCHING = re.compile(r"(?<=[\d.])(?=[-+]\d*\.\d)")
-# Two rows are at the same place if they differ by less than this share of the way to the next row.
-SAME_PLACE = 0.01
 
 
 def read_numbers(path: PathLike) -> Array:
@@ -44,29 +42,6 @@ def read_numbers(path: PathLike) -> Array:
     if not numbers:
         raise InputError("the program gave no line that holds only numbers")
     return np.array(numbers)
-
-
-def rows_at(found: Array, wanted: Array, name: str) -> Array:
-    """The rows of a program's table whose column `name` has the `wanted` values, which are the data's."""
-    places = np.unique(wanted[np.isfinite(wanted)])
-    spaces = np.diff(places, prepend=-np.inf, append=np.inf)
-    room = np.minimum(spaces[:-1], spaces[1:]) if len(places) > 1 else np.abs(places)
-    slack = SAME_PLACE * np.interp(wanted, places, room)
-    if len(found) == len(wanted) and not np.any(np.abs(found - wanted) > slack):
-        return np.arange(len(found))
-    order = np.argsort(found, kind="stable")
-    first, last = (
-        np.searchsorted(found[order], wanted - slack),
-        np.searchsorted(found[order], wanted + slack, "right"),
-    )
-    if len(bad := np.flatnonzero((last - first != 1) | np.isnan(wanted))):
-        count = last[bad[0]] - first[bad[0]]
-        raise InputError(
-            f"data row {bad[0] + 1} is at {name} = {wanted[bad[0]]:g}, where its table has {count or 'no'} rows. That "
-            f"table has {len(found)} rows, from {np.nanmin(found):g} to {np.nanmax(found):g}. Make it write one row "
-            f"for each of the data, or rename its column if {name} means something else there"
-        )
-    return order[first]
 
 
 def _numbers_on(line: str) -> list[float] | None:

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections import Counter
 from difflib import get_close_matches
 from functools import cached_property
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +14,9 @@ from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError, some
 from pcksurrogate.space import Array
 from pcksurrogate.tables.cells import is_gap, is_number, readings
+from pcksurrogate.tables.dates import as_days
 from pcksurrogate.tables.grid import SPACES, WORKBOOK, Grid, Row, read_grids
+from pcksurrogate.tables.names import columns_called, folded
 from pcksurrogate.tables.rows import numeric_columns, select_rows
 from pcksurrogate.tables.text import misreadings
 
@@ -72,7 +72,7 @@ class Table:
             f"{self.place} has no column {column!r}. It has {some(list(map(repr, names)))}.{guess}"
         )
 
-    def column(self, column: str | int) -> Array:
+    def column(self, column: str | int, may_be_empty: bool = False) -> Array:
         """One value for each data row, with NaN for a gap."""
         index = self.find(column)
         cells = [row.cell(index) for row in self.rows]
@@ -90,9 +90,14 @@ class Table:
                     f"{self.place}, row {row.number}, {self._title(index)}: {_complaint(cell, decimal)}"
                 )
             values[i] = value
-        if np.isnan(values).all():
+        if np.isnan(values).all() and not may_be_empty:
             raise InputError(f"{self.place}: {self._title(index)} holds no numbers.")
         return values
+
+    def days(self, column: str | int) -> Array | None:
+        """A column of dates as days since 1970; None if it holds anything else."""
+        index = self.find(column)
+        return as_days(row.cell(index) for row in self.rows)
 
     def has(self, column: str | int) -> bool:
         return 1 <= column <= self.width if isinstance(column, int) else bool(self._matches(column))
@@ -101,21 +106,7 @@ class Table:
         return f"column {index + 1}" + (f" ({self.name(index)})" if self.labels[index] else "")
 
     def _matches(self, name: str) -> list[int]:
-        spellings = [name, *misreadings(name, self._grid.encoding)]
-        # Letter case counts for more than a unit: "T" is "T (K)" rather than "t".
-        for plain, unitless in product((_stripped, _folded), (False, True)):
-            wanted = set(map(plain, spellings))
-            found = [
-                i
-                for i, labels in enumerate(self.labels)
-                if any(
-                    plain(_without_unit(text) if unitless else text) in wanted
-                    for text in [*labels, " ".join(labels)]
-                )
-            ]
-            if found:
-                return found
-        return []
+        return columns_called([name, *misreadings(name, self._grid.encoding)], self.labels)
 
     def _find_labels(self, above: list[Row], numbered: Row | None) -> list[list[str]]:
         rows = [row for row in above if not re.fullmatch(r"[-=_+]{2,}", "".join(row.cells))]
@@ -211,7 +202,7 @@ def read_tables(
     grids = read_grids(path)
     if sheet is not None:
         names = [grid.sheet for grid in grids if grid.sheet]
-        grids = [grid for grid in grids if _folded(grid.sheet or "") == _folded(sheet)]
+        grids = [grid for grid in grids if folded(grid.sheet or "") == folded(sheet)]
         if not grids:
             raise InputError(f"{path} has no sheet {sheet!r}." + (f" It has {some(names)}." if names else ""))
     if not grids:
@@ -267,17 +258,3 @@ def _complaint(cell: str, decimal: int | None) -> str:
     if decimal is not None and readings(cell)[decimal] is None:
         return f"{cell!r} does not have the decimal sign {'.,'[decimal]!r} of the other cells. Use one sign."
     return f"{cell!r} is too large for a floating-point number."
-
-
-def _stripped(name: str) -> str:
-    return name.strip()
-
-
-def _folded(name: str) -> str:
-    return (
-        re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).replace("\u200b", "")).strip().casefold()
-    )
-
-
-def _without_unit(name: str) -> str:
-    return re.sub(r"[(\[（].*[)\]）]\s*$", "", name)

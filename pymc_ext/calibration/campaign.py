@@ -20,6 +20,7 @@ from pymc_ext.calibration.sampling import Sampled, SurrogatePosterior, sample_po
 from pymc_ext.calibration.scatter import Scatter
 from pymc_ext.calibration.search import Candidates, Findings, Landscape, Search
 from pymc_ext.calibration.verdict import FEWEST_DRAWS, Check, Trial, judge, sampler_doubts
+from pymc_ext.model import Observations
 from pymc_ext.samplers import Cloud, NoMass
 
 # Each round adds this share of the runs that the rounds before it made, and two for each input.
@@ -49,13 +50,16 @@ class Outcome:
 
 
 class Campaign:
-    """One call of `calibrate`. Given the same runs it asks for the same points, which is how it resumes."""
+    """One call of `calibrate`. Given the same runs it asks for the same points, which is how it resumes.
+
+    Without `data`, the `builder` is the user's own model.
+    """
 
     def __init__(
         self,
         runner: Runner,
         builder: Builder,
-        own_model: bool,
+        data: Observations | None,
         sampler: str,
         draws: int,
         exact: int,
@@ -65,8 +69,8 @@ class Campaign:
         self.sampler, self.draws, self.exact = sampler, draws, exact
         self.stage = "search"
         self.on_stage: Callable[[], None] = lambda: None
-        self.ledger = Ledger(runner)
-        self.own_model = own_model
+        self.ledger = Ledger(runner) if data is None else Ledger(runner, data.scaled)
+        self.own_model = data is None
         self._scatter: Scatter
         self.landscape: Landscape
         self.prior: Cloud
@@ -118,7 +122,7 @@ class Campaign:
         refinement = Refinement(self.ledger, self.landscape, findings.sites, self.rng)
         ready, stuck, failed_checks = READY_TO_CORRECT if self.exact else READY, 0, 0
         for number in itertools.count(1):
-            self._enter(f"refinement, round {number}")
+            self.enter(f"refinement, round {number}")
             spare = runner.left - self._check_runs()
             survey = number % SURVEY_EVERY == 1 or spare <= 0
             doubt = refinement.update(survey)
@@ -149,13 +153,13 @@ class Campaign:
         return outcome
 
     def _sample_and_check(self, refinement: Refinement, findings: Findings, doubt: Doubt) -> Outcome:
-        self._enter("sampling")
+        self.enter("sampling")
         with one_blas_thread():
             posterior = refinement.assemble(whole_box=True)
             sampled = sample_posterior(
                 posterior, self.builder, refinement.cover(), self.sampler, self.draws, self.rng
             )
-        self._enter("check")
+        self.enter("check")
         pooled = sampled.draws.pooled
         # Evenly spaced draws are the nearest to independent. The surrogate must have seen none.
         count = min(self.exact or self.runner.filling(self._check_runs()), self.runner.left, len(pooled))
@@ -190,6 +194,6 @@ class Campaign:
             )
         return InputError("The likelihood is zero or NaN for every run so far. Check the model and the data.")
 
-    def _enter(self, stage: str) -> None:
+    def enter(self, stage: str) -> None:
         self.stage = stage
         self.on_stage()

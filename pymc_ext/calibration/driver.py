@@ -3,44 +3,35 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from numpy.typing import ArrayLike
 
-from pcksurrogate._support import PathLike, one_blas_thread, progress_bar
+from pcksurrogate._support import PathLike, progress_bar
 from pcksurrogate.errors import InputError, warn, whole_number
 from pcksurrogate.simulators import (
+    Command,
     Expected,
+    PrintedRuns,
     Runner,
     Simulator,
-    describe_failures,
     digest,
     from_user,
     identify,
     keeping_runs,
-    to_dataset,
 )
-from pcksurrogate.space import Bounds, Domain
 from pcksurrogate.surrogate import require_few_inputs, require_few_outputs
 from pymc_ext.calibration.anatomy import Builder
-from pymc_ext.calibration.campaign import Campaign, Outcome
-from pymc_ext.calibration.inference_data import to_inference_data
+from pymc_ext.calibration.campaign import Campaign
+from pymc_ext.calibration.conclusion import Question, conclude
+from pymc_ext.calibration.inference_data import Extras
 from pymc_ext.calibration.result import Result
-from pymc_ext.calibration.sampling import CHAINS, SAMPLERS, Draws
-from pymc_ext.calibration.verdict import (
-    LEAST_CORRECTED_SIZE,
-    parameter_cautions,
-    prediction_cautions,
-    predictive_cautions,
-    residual_cautions,
-)
+from pymc_ext.calibration.sampling import CHAINS, SAMPLERS
+from pymc_ext.calibration.verdict import LEAST_CORRECTED_SIZE
 from pymc_ext.errors import CalibrationWarning
-from pymc_ext.model import Observations, in_doubles, standard_model
-from pymc_ext.samplers import resample
+from pymc_ext.model import Observations, Parameters, in_doubles, read_forecasts, standard_model
 
 FEWEST_RUNS = 5
 # Change this with the choice of runs. A store that another method filled cannot be replayed, but its runs are used.
@@ -50,13 +41,15 @@ METHOD = "search, then refinement"
 @in_doubles
 def calibrate(
     simulator: Simulator,
-    bounds: Bounds,
+    bounds: Any,
     observed: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     runs: int = 1000,
     sampler: str = "auto",
     random_seed: Any = None,
     *,
+    data: Any = None,
+    forecasts: Any = (),
     model: Builder | None = None,
     previous: Any = None,
     exact: int = 0,
@@ -78,10 +71,13 @@ def calibrate(
     Parameters
     ----------
     simulator : callable
-        Maps a 1-D array, in the order of the bounds, to one value for each observation. A run that
-        raises or returns NaN is recorded as failed, and regions of such runs get no posterior mass.
+        Maps a 1-D array, in the order of the bounds, to one value for each observation; or to a dict or a
+        DataFrame, if the `data` name their outputs. A run that raises or returns NaN is recorded as failed,
+        and regions of such runs get no posterior mass.
     bounds : dict or (d, 2) array
-        ``{name: (low, high)}``, or ``(low, high, "log")``. The prior is uniform within them.
+        ``{name: (low, high)}``, or ``(low, high, "log")``. The prior is uniform within them. One number
+        fixes a parameter. A dict gives the ``"bounds"`` with a ``"unit"``, and with a prior that is cut off at
+        them: ``"normal": (mean, sd)`` or ``"lognormal": (median, factor)``.
     observed : (m,) array
         The measurements. NaN marks a gap. If they are a labelled pandas Series, outputs and `sigma` with
         the same labels are put in their order.
@@ -94,6 +90,14 @@ def calibrate(
         "auto" is DRAM, unless modes or ridges defeat it; then it is SMC.
     random_seed : int or numpy.random.Generator, optional
         By default a seed is drawn, or taken from a `previous` result. It is kept in the result's ``settings``.
+    data : dict or list of dict, optional
+        In place of `observed` and `sigma`, one dict for each measured column. Each has ``"observed"``, and may
+        have ``"name"``, ``"sigma"``, ``"transform"``, ``"correlated"``, ``"robust"``, ``"set"``, ``"output"``,
+        ``"output_x"`` and ``"output_file"``, as a study file's tables do. Its ``"x"`` holds the places of the
+        data, onto which the simulator's column ``"output_x"`` is interpolated.
+    forecasts : dict or list of dict, optional
+        Outputs to predict, each with any of ``"name"``, ``"set"``, ``"output"``, ``"output_file"``,
+        ``"output_x"`` and ``"at"``. They come back in the result's ``forecasts``.
     model : callable, optional
         Your own priors and likelihood, in place of `observed` and `sigma`. It is called as
         ``model(op)`` inside a PyMC model, and must apply that `SurrogateOp` to one vector of the
@@ -134,9 +138,10 @@ def calibrate(
     >>> result.check.trusted
     True
     """
-    domain = Domain.from_bounds(bounds)
-    require_few_inputs(domain)
-    data, builder = _likelihood(domain, observed, sigma, model)
+    parameters = Parameters.read(bounds)
+    require_few_inputs(domain := parameters.domain)
+    measured = _observations(parameters, observed, sigma, data, model)
+    wanted = read_forecasts(() if forecasts is None else forecasts, domain)
     runs, draws, exact = (
         whole_number("runs", runs, FEWEST_RUNS),
         whole_number("draws", draws, 10),
@@ -154,14 +159,16 @@ def calibrate(
     if random_seed is None or isinstance(random_seed, np.random.Generator):
         random_seed = int(np.random.default_rng(random_seed).integers(2**31))
     rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
-    settings = {"bounds": domain.as_dict(), "runs": runs, "sampler": sampler, "random_seed": int(random_seed)}
+    settings = parameters.as_settings() | {"runs": runs, "sampler": sampler, "random_seed": int(random_seed)}
     settings |= {"exact": exact, "draws": draws, "workers": workers}
-    likelihood = (
-        [identify(model)]
-        if data is None
-        else [data.values.tobytes(), np.asarray(data.sigma, float).tobytes()]
-    )
-    expected = Expected() if data is None else data.expected()
+    likelihood = [identify(model)] if measured is None else measured.fingerprint()
+    requests = list(wanted.values())
+    expected = Expected(forecasts=requests) if measured is None else measured.expected(requests)
+    if not isinstance(simulator, Command) and any(
+        request.file for request in [*expected.requests, *requests]
+    ):
+        raise InputError("output_file goes with a Command. Let a function return all its outputs by name.")
+    earlier = from_user(previous, domain, expected.labels)
     runner = Runner(
         simulator,
         domain,
@@ -174,20 +181,25 @@ def calibrate(
         plan=digest(
             [METHOD, repr(settings | {"workers": None if workers in (1, 2, 4) else workers}), *likelihood]
         ),
-        previous=from_user(previous, domain, expected.labels),
+        previous=earlier,
         retry_failed=retry_failed,
     )
-    campaign = Campaign(runner, builder, data is None, sampler, max(draws, -(-exact // CHAINS)), exact, rng)
+    builder: Any = (
+        model if measured is None else partial(standard_model, parameters=parameters, data=measured)
+    )
+    campaign = Campaign(runner, builder, measured, sampler, max(draws, -(-exact // CHAINS)), exact, rng)
+    settings |= {"units": parameters.units} if parameters.units else {}
+    extras = Extras(log_likelihood, posterior_predictive)
     with keeping_runs(runner), progress_bar(runs, progress) as report:
 
         def show() -> None:
             report(f"{campaign.stage}: {runner.status()}", len(runner.runs) + len(runner.arrived))
 
         runner.on_run = campaign.on_stage = show
-        outcome = campaign.run()
-        runner.absorb_stored()
-        with one_blas_thread():
-            result = _result(campaign, outcome, data, settings, log_likelihood, posterior_predictive)
+        if isinstance(previous, PrintedRuns):
+            runner.require_made_by_this(earlier, previous.place)
+        question = Question(parameters, measured, data is not None, wanted, settings, extras)
+        result = conclude(campaign, campaign.run(), question)
     if not result.check.trusted:
         warn(f"The posterior is not trusted. {result.check.reason}", CalibrationWarning)
     for text in result.check.warnings:
@@ -195,84 +207,30 @@ def calibrate(
     return result
 
 
-def _likelihood(domain: Domain, observed: Any, sigma: Any, model: Any) -> tuple[Observations | None, Builder]:
-    if model is None:
-        if observed is None:
-            raise InputError("Give the measurements as observed, or your own likelihood as model.")
-        data = observed if isinstance(observed, Observations) else Observations.read(observed, sigma)
-        require_few_outputs(len(data.values))
-        data.require_usable_names(domain.names)
-        return data, partial(standard_model, domain=domain, data=data, surrogate_variance=False)
-    if observed is not None or sigma is not None:
-        raise InputError(
-            "With model, the data and their errors belong inside it. Leave out observed and sigma."
-        )
-    if not callable(model) or hasattr(model, "free_RVs"):
-        raise InputError(
-            "model must be a function that takes the Op and adds variables to the model in context."
-        )
-    return None, model
-
-
-def _result(
-    campaign: Campaign,
-    outcome: Outcome,
-    data: Observations | None,
-    settings: dict[str, Any],
-    log_likelihood: bool,
-    predictive: bool,
-) -> Result:
-    posterior, trial, runner, rng = outcome.posterior, outcome.trial, campaign.runner, campaign.rng
-    target, domain, draws = posterior.target, runner.domain, outcome.sampled.draws
-    model = posterior.model(campaign.builder, pm.Model)
-    evidence, variance = _log_mean(outcome.sampled.log_evidences)
-    if campaign.own_model:
-        # The bounds and constraints cut the prior off, and what is left of it must still have the mass 1.
-        log_mass, extra = target.log_mass(campaign.prior, np.random.default_rng(settings["random_seed"]))
-        evidence, variance = evidence - log_mass, variance + extra
-    information = float(posterior.terms(draws.pooled)[1].mean() - evidence)
-    if len(trial.errors) > 1:
-        # The mean importance weight carries the surrogate's evidence over to the simulator's.
-        correction, extra = _log_mean(trial.errors)
-        # Scattered failures are taken for random crashes. The error covers their being the parameters'.
-        evidence, variance = evidence + correction, variance + extra + np.log(trial.worked.mean()) ** 2
-    if outcome.check.corrected and len(trial.errors) >= 4 * CHAINS:
-        # Copies stay side by side, so that ArviZ's effective size sees them.
-        chosen = resample(trial.weights, len(trial.errors) // CHAINS * CHAINS, rng).reshape(CHAINS, -1)
-        z, likelihood = trial.z[trial.worked], trial.simulator[trial.worked]
-        draws = Draws(z[chosen], draws.sampler, {"lp": (target.log_prior(z) + likelihood)[chosen]})
-        information = float(likelihood[chosen].mean() - evidence)
-
-    x = target.inputs(draws.pooled)
-    if data is None:
-        doubts = predictive_cautions(model, target, draws.pooled, rng)
-    else:
-        doubts = residual_cautions(
-            data, posterior.predict(x[:: max(len(x) // 500, 1)].copy()), domain.dimension
-        )
-    doubts += parameter_cautions(domain, target.inputs(campaign.landscape.prior), x)
-    if outcome.check.trusted:
-        doubts += prediction_cautions(model, posterior, trial, campaign.ledger.unused)
-    if failures := describe_failures(runner.runs, domain.names):
-        doubts.append(
-            f"{failures}\nIf you have mended their cause, set retry_failed, or --retry-failed, to forget them."
-        )
-    return Result(
-        to_inference_data(draws, target, model, log_likelihood, predictive, rng),
-        posterior.surrogate,
-        to_dataset(runner.runs, domain.names, runner.outputs),
-        replace(outcome.check, warnings=tuple(doubts)),
-        evidence,
-        float(np.sqrt(variance)),
-        information,
-        settings,
-        model,
+def _observations(
+    parameters: Parameters, observed: Any, sigma: Any, data: Any, model: Any
+) -> Observations | None:
+    """The checked measurements; None if they are inside the user's own model."""
+    if model is not None:
+        if observed is not None or sigma is not None or data is not None or parameters.priors:
+            raise InputError(
+                "With model, the priors, the data and their errors belong inside it. Leave out observed and sigma, "
+                "data, and any normal or lognormal among the bounds."
+            )
+        if not callable(model) or hasattr(model, "free_RVs"):
+            raise InputError(
+                "model must be a function that takes the Op and adds variables to the model in context."
+            )
+        return None
+    if data is not None and (observed is not None or sigma is not None):
+        raise InputError("With data, each dict holds its own observed and sigma. Leave out the arguments.")
+    if data is None and observed is None:
+        raise InputError("Give the measurements as observed or data, or your own likelihood as model.")
+    found = (
+        Observations.read(observed, sigma)
+        if data is None
+        else Observations.from_entries(data, parameters.domain)
     )
-
-
-def _log_mean(logs: np.ndarray) -> tuple[float, float]:
-    """The logarithm of the mean of exp(logs), and its variance."""
-    values = np.exp(logs - logs.max())
-    return float(logs.max() + np.log(values.mean())), float(
-        values.var(ddof=1) / values.mean() ** 2 / len(values)
-    )
+    require_few_outputs(len(found.values))
+    found.require_usable_names(parameters.domain.names)
+    return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,27 @@ from pymc_ext import compat
 from pymc_ext.calibration.anatomy import function_of, predicted_variables
 from pymc_ext.calibration.sampling import Draws
 from pymc_ext.calibration.target import Target
+from pymc_ext.model import Observations
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The groups that are added only on request."""
+
+    log_likelihood: bool
+    predictive: bool
 
 
 def to_inference_data(
     draws: Draws,
+    prior: Array,
     target: Target,
     model: pm.Model,
-    log_likelihood: bool,
-    predictive: bool,
+    extras: Extras,
+    data: Observations | None,
     rng: np.random.Generator,
 ) -> Any:
-    """The groups that `pm.sample` would give, and on request two more."""
+    """The groups that `pm.sample` would give, and the free variables at these draws of the `prior`."""
     shape = draws.z.shape[:2]
     sample = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     values = {
@@ -40,13 +51,17 @@ def to_inference_data(
     statistics = xr.Dataset(
         {name: (tuple(sample), value) for name, value in draws.statistics.items()}, sample
     )
+    before = {name: rows[None] for name, rows in target.variables(prior).items()}
     groups = {"posterior": posterior, "sample_stats": statistics}
+    groups["prior"] = _dataset(before, model, {"chain": np.arange(1), "draw": np.arange(len(prior))})
     if observed := find_observations(model):
         groups["observed_data"] = _dataset(observed, model, {})
     idata = compat.from_tree(xr.DataTree.from_dict(groups))
-    if log_likelihood:
+    if extras.log_likelihood:
         pm.compute_log_likelihood(idata, model=model, progressbar=False)
-    if predictive:
+        if data is not None:
+            _add_slopes(idata, data)
+    if extras.predictive:
         with warnings.catch_warnings():
             # The draws already obey the Potential that keeps them where the simulator works.
             warnings.filterwarnings("ignore", "The effect of Potentials")
@@ -54,6 +69,14 @@ def to_inference_data(
                 idata, model, extend_inferencedata=True, random_seed=rng, progressbar=False
             )
     return idata
+
+
+def _add_slopes(idata: Any, data: Observations) -> None:
+    """Make the log-likelihoods those of the data themselves, so that different transforms can be compared."""
+    slopes = np.zeros(len(data.values))
+    slopes[data.present] = data.log_slopes()
+    for values in compat.group(idata, "log_likelihood").data_vars.values():
+        values.data += slopes[values[values.dims[-1]].to_numpy()]
 
 
 def _predicted(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,10 +25,10 @@ class Table:
 
 
 class Ledger:
-    """A view of the `Runner`."""
+    """A view of the `Runner`, in which the outputs are `scaled` as the likelihood compares them."""
 
-    def __init__(self, runner: Runner) -> None:
-        self._runner, self.domain = runner, runner.domain
+    def __init__(self, runner: Runner, scaled: Callable[[Array], Array] = np.asarray) -> None:
+        self._runner, self.domain, self._scaled = runner, runner.domain, scaled
         self._repeats: set[bytes] = set()
         x = runner.table()[0]
         self._earlier = {unit.tobytes(): row for unit, row in zip(self.domain.to_unit(x), x, strict=True)}
@@ -85,4 +86,6 @@ class Ledger:
 
     def _tamed(self, outputs: Array, failed: Array) -> Array:
         """An output that nothing is compared with need not be a number, but every fit needs one."""
-        return np.where(self._runner.expected.usable(outputs) | failed[:, None], outputs, 0.0)
+        outputs = self._scaled(outputs)
+        usable = self._runner.expected.usable(outputs) | (np.isfinite(outputs) & ~self.unused)
+        return np.where(usable | failed[:, None], outputs, 0.0)

@@ -5,22 +5,35 @@ from __future__ import annotations
 import json
 import math
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pcksurrogate._support import PathLike, check_stamp, read_netcdf, stamp, write_bytes, write_netcdf
+from pcksurrogate._support import (
+    PathLike,
+    check_stamp,
+    read_netcdf,
+    stamp,
+    write_bytes,
+    write_netcdf,
+    write_table,
+)
 from pcksurrogate.errors import InputError
 from pcksurrogate.simulators import RUNS_VERSION
+from pcksurrogate.space import Array
 from pcksurrogate.surrogate import Surrogate, load
 from pymc_ext import compat
+from pymc_ext.calibration.forecast import Forecast
 from pymc_ext.calibration.verdict import Check
-from pymc_ext.diagnostics import estimates, scalar_draws
+from pymc_ext.diagnostics import estimates, mode_of_each, plus_minus, scalar_draws
 
-# Version 2 of the summary added the search's figures to its check.
-SUMMARY_VERSION, POSTERIOR_VERSION = 2, 1
+# Version 2 of the summary added the search's figures to its check, and version 3 the best run, modes and forecasts.
+SUMMARY_VERSION, POSTERIOR_VERSION = 3, 1
+# Modes are sought among this many variables, and a forecast is printed if it has no more rows than this.
+MOST_VARIABLES, MOST_PRINTED = 60, 12
 FIGURES = ("log_evidence", "log_evidence_error", "information_gain")
 
 
@@ -34,8 +47,9 @@ class Result:
         What ArviZ takes.
     surrogate : MultiElementPCK
         Accurate where the posterior is, for the outputs that the data test. It is only rough elsewhere.
+        Where the data have a ``transform``, it predicts on that scale.
     runs : xarray.Dataset
-        Every simulator call, with ``x``, ``y``, ``failed``, ``message`` and ``seconds``.
+        Every run, with ``x``, ``y``, ``failed``, ``message`` and ``seconds``.
     check : Check
         The verdict, ``check.trusted``, with its figures and reason.
     log_evidence, log_evidence_error : float
@@ -46,6 +60,13 @@ class Result:
         The bounds, budget, sampler and seed that repeat the result.
     model : pymc.Model or None
         The model that was sampled. It is code, so a saved result does not keep it.
+    best : dict
+        The parameters of the simulator's own run of highest posterior density, and the noise that suits it.
+    forecasts : dict
+        Each `Forecast`, by its name.
+    modes : list of dict
+        The separate modes, largest first. Each has its ``share`` of the draws, and the ``mean`` and ``sd`` of
+        its ``parameters``.
     """
 
     idata: Any
@@ -57,6 +78,17 @@ class Result:
     information_gain: float
     settings: dict[str, Any] = field(default_factory=dict)
     model: Any = None
+    best: dict[str, float] = field(default_factory=dict)
+    forecasts: dict[str, Forecast] = field(default_factory=dict)
+
+    @cached_property
+    def modes(self) -> list[dict[str, Any]]:
+        parts = draws_by_mode(self)
+        sizes = [len(next(iter(part.values()))) for part in parts]
+        return [
+            {"share": size / sum(sizes), "parameters": _moments(part)}
+            for size, part in zip(sizes, parts, strict=True)
+        ]
 
     def summary(self) -> Any:
         """ArviZ's summary of the variables that vary, as a data frame."""
@@ -67,6 +99,8 @@ class Result:
 
     def save(self, folder: PathLike) -> None:
         """Write ``posterior.nc``, ``surrogate.nc``, ``runs.nc`` and ``summary.json``, for `load_result`.
+
+        It also writes the draws as a plain table, ``draws.csv``.
 
         Parameters
         ----------
@@ -79,10 +113,17 @@ class Result:
         tree.attrs.update(stamp("posterior", POSTERIOR_VERSION))
         write_netcdf(tree, folder / "posterior.nc")
         draws = scalar_draws(self.idata)
+        write_table(
+            folder / "draws.csv", [draws, *np.column_stack([x.ravel() for x in draws.values()]).tolist()]
+        )
         summary = {
             "trusted": self.check.trusted,
             "runs": self.runs.sizes["run"],
-            "parameters": {name: {"mean": x.mean(), "sd": x.std(ddof=1)} for name, x in draws.items()},
+            "parameters": {
+                name: entry | {"best": self.best.get(name)} for name, entry in _moments(draws).items()
+            },
+            "modes": self.modes,
+            "forecasts": {name: asdict(forecast) for name, forecast in self.forecasts.items()},
             **{name: getattr(self, name) for name in FIGURES},
             "settings": self.settings,
             "check": asdict(self.check),
@@ -92,8 +133,8 @@ class Result:
 
     def __str__(self) -> str:
         lines = [
-            estimates(scalar_draws(self.idata)),
-            "",
+            *_tables(self),
+            *(text for name, forecast in self.forecasts.items() for text in _forecast_lines(name, forecast)),
             f"{'Trusted' if self.check.trusted else 'NOT TRUSTED'}, after {self.runs.sizes['run']} simulator runs. "
             + self.check.reason,
             f"Log evidence {self.log_evidence:.2f} ± {self.log_evidence_error:.2f}; "
@@ -132,14 +173,65 @@ def load_result(folder: PathLike) -> Result:
         Check(**{name: _restored(value) for name, value in summary["check"].items()}),
         **{name: _restored(summary[name]) for name in FIGURES},
         settings=summary["settings"],
+        best={
+            name: entry["best"]
+            for name, entry in summary["parameters"].items()
+            if entry.get("best") is not None
+        },
+        forecasts={name: _as_forecast(**entry) for name, entry in summary.get("forecasts", {}).items()},
     )
+
+
+def draws_by_mode(result: Result) -> list[dict[str, Array]]:
+    """The draws of every scalar in each separate mode, the largest first."""
+    draws = {name: values.ravel() for name, values in scalar_draws(result.idata).items()}
+    bounds = result.settings.get("bounds", {})
+    names = list(bounds) if bounds and set(bounds) <= set(draws) else list(draws)[:MOST_VARIABLES]
+    is_log = {name: len(bounds.get(name, ())) > 2 and draws[name].min() > 0 for name in names}
+    labels = mode_of_each(
+        np.column_stack([np.log(draws[name]) if is_log[name] else draws[name] for name in names])
+    )
+    return [
+        {name: values[labels == mode] for name, values in draws.items()} for mode in range(labels.max() + 1)
+    ]
+
+
+def _as_forecast(checked: bool, reason: str, **columns: list[float | None]) -> Forecast:
+    return Forecast(
+        **{name: np.array(values, float) for name, values in columns.items()}, checked=checked, reason=reason
+    )
+
+
+def _moments(draws: dict[str, Array]) -> dict[str, dict[str, float]]:
+    return {name: {"mean": float(x.mean()), "sd": float(x.std(ddof=1))} for name, x in draws.items()}
+
+
+def _tables(result: Result) -> list[str]:
+    units = result.settings.get("units", {})
+    if len(result.modes) == 1:
+        return [estimates(scalar_draws(result.idata), units), ""]
+    lines = [
+        f"The posterior has {len(result.modes)} separate modes, so a mean over all of them would mislead.",
+        "",
+    ]
+    for number, (mode, draws) in enumerate(zip(result.modes, draws_by_mode(result), strict=True), 1):
+        lines += [f"Mode {number}, with {mode['share']:.0%} of the probability:", estimates(draws, units), ""]
+    return lines
+
+
+def _forecast_lines(name: str, forecast: Forecast) -> list[str]:
+    heading = f"Forecast {name}{'' if forecast.checked else ' (NOT CHECKED)'}"
+    if not 0 < len(forecast.x) <= MOST_PRINTED:
+        return [f"{heading} has {len(forecast.x)} values.", ""]
+    rows = zip(forecast.x, forecast.mean, forecast.sd, strict=True)
+    return [f"{heading}:", *(f"  at {x:g}: {plus_minus(mean, sd)}" for x, mean, sd in rows), ""]
 
 
 def _strict(value: Any) -> Any:
     """JSON has no NaN or infinity, so they are written as null."""
     if isinstance(value, dict):
         return {key: _strict(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | np.ndarray):
         return [_strict(entry) for entry in value]
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value

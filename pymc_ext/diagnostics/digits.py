@@ -1,5 +1,7 @@
 """Estimates as text, with no more and no fewer digits than their sd supports."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -21,14 +23,22 @@ def plus_minus(mean: float, sd: float) -> str:
     return f"{rounded(mean, sd)}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{rounded(sd, sd)}"
 
 
-def estimates(draws: dict[str, Array]) -> str:
-    """A table of the (chain, draw) variables that vary. Unlike ArviZ's, it is the same in every version."""
+def estimates(draws: Mapping[str, Array], units: Mapping[str, str]) -> str:
+    """A table of the variables that vary. Unlike ArviZ's, it is the same in every version.
+
+    Draws that are shaped (chain, draw) get their R-hat.
+    """
     rows = {}
     for name, values in draws.items():
         if np.ptp(values):
             sd = values.std(ddof=1)
-            figures = values.mean(), sd, *np.quantile(values, [0.05, 0.95])
-            rows[name] = [*(rounded(figure, sd) for figure in figures), f"{compat.mixing(values)[0]:.2f}"]
-    return str(
-        pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "5%", "95%", "r_hat"]).to_string()
-    )
+            figures = {
+                "mean": values.mean(),
+                "sd": sd,
+                "5%": np.quantile(values, 0.05),
+                "95%": np.quantile(values, 0.95),
+            }
+            rows[name] = {column: rounded(figure, sd) for column, figure in figures.items()}
+            rows[name] |= {"r_hat": f"{compat.mixing(values)[0]:.2f}"} if values.ndim > 1 else {}
+            rows[name] |= {"unit": units.get(name, "")} if units else {}
+    return "\n".join(line.rstrip() for line in pd.DataFrame.from_dict(rows, "index").to_string().split("\n"))

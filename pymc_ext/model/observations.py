@@ -1,98 +1,147 @@
-"""Measurements and their errors, checked so that nothing is ever broadcast by accident."""
+"""All the measurements of a calibration, checked so that nothing is ever broadcast by accident."""
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pcksurrogate.errors import InputError, some, warn
-from pcksurrogate.simulators import Expected, aligned, labels_of
-from pcksurrogate.space import Array
+from pcksurrogate.simulators import Expected, Request, aligned, labels_of
+from pcksurrogate.space import Array, Domain
 from pymc_ext.errors import CalibrationWarning
+from pymc_ext.model.entries import numbered, vector
+from pymc_ext.model.series import Series, read_sigma
 
-NOISE, OBSERVATION = "sigma", "observation"
+OBSERVATION = "observation"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Observations:
-    """(k,) values with NaN for gaps, and their (k,) standard deviations, or None to infer them.
+    """A run's outputs are those of the `series`, one after another. `labels` order labelled outputs."""
 
-    One σ is inferred for each of the named `columns`, which are equally long, or else one for all. `labels`
-    and `abscissa` say which output goes with which value, as in `Expected`.
-    """
-
-    values: Array
-    sigma: Array | None
+    series: Sequence[Series]
     labels: list[Any] | None = None
-    columns: tuple[str, ...] = ()
-    abscissa: tuple[str, Array] | None = None
 
     @classmethod
     def read(cls, observed: Any, sigma: Any) -> Observations:
-        values, labels = _vector("observed", observed), labels_of(observed)
-        sigma = aligned(sigma, labels, "sigma")
+        """One series with independent, normal errors."""
+        values, labels = vector("observed", observed), labels_of(observed)
         if np.isinf(values).any():
             raise InputError(
                 f"observed is infinite at {some(np.flatnonzero(np.isinf(values)).tolist())}. Use NaN for a gap."
             )
         gaps = np.flatnonzero(np.isnan(values))
-        if len(gaps) == len(values):
-            raise InputError("observed holds no numbers.")
-        if len(gaps):
+        if 0 < len(gaps) < len(values):
             warn(
                 f"observed has gaps at {some(gaps.tolist())} (counting from 0). They are left out.",
                 CalibrationWarning,
             )
-        if sigma is None:
-            if len(values) - len(gaps) < 2:
-                raise InputError("sigma cannot be inferred from one observation. Give it.")
-            return cls(values, None, labels)
-        errors = (
-            np.full(len(values), _vector("sigma", sigma)[0])
-            if np.size(sigma) == 1
-            else _vector("sigma", sigma)
-        )
-        if errors.shape != values.shape:
-            raise InputError(
-                f"sigma has {len(errors)} values and observed has {len(values)}. Give one, or one for each."
-            )
-        bad = np.flatnonzero(~((errors > 0) & np.isfinite(errors)) & ~np.isnan(values))
-        if len(bad):
-            raise InputError(
-                f"sigma must be positive and finite, but is {errors[bad[0]]} at {some(bad.tolist())}."
-            )
-        return cls(values, errors, labels)
+        series = Series(values, read_sigma(aligned(sigma, labels, "sigma"), values, "sigma"))
+        series.require_usable("observed")
+        return cls([series], labels)
 
-    @property
+    @classmethod
+    def from_entries(cls, entries: Any, domain: Domain) -> Observations:
+        """Read one dict, or a list of them, as `Series.read` does."""
+        if isinstance(entries, Observations):
+            return entries
+        if not (listed := numbered(entries, "data")):
+            raise InputError("data is an empty list. Give a dict for each measured column.")
+        series = [Series.read(entry, key, domain) for key, entry in listed]
+        require_distinct_names([entry.get("name") for _, entry in listed])
+        names = [entry.get("name") or entry.get("output") or i for i, (_, entry) in enumerate(listed, 1)]
+        return cls.named(series, list(map(str, names)))
+
+    @classmethod
+    def named(cls, series: Sequence[Series], names: Sequence[str]) -> Observations:
+        """Give each series its name, in a form that PyMC and netCDF take. Names that repeat are numbered."""
+        names = [name if _is_usable(name) else _plain(name) for name in names]
+        while len(set(names)) < len(names):
+            counts = Counter(names)
+            names = [
+                name + f"_{names[: i + 1].count(name)}" * (counts[name] > 1) for i, name in enumerate(names)
+            ]
+        suffixes = [f"_{name}" * (len(names) > 1) for name in names]
+        return cls([replace(part, suffix=suffix) for part, suffix in zip(series, suffixes, strict=True)])
+
+    @cached_property
+    def values(self) -> Array:
+        """The measurements, with NaN for gaps."""
+        return np.concatenate([part.values for part in self.series])
+
+    @cached_property
     def present(self) -> Array:
         """Indices of the values that are not gaps."""
         return np.flatnonzero(~np.isnan(self.values))
 
-    def noises(self) -> list[tuple[str, Array]]:
-        """The name of each σ that may be inferred, and the indices of the values that it serves."""
-        if len(self.columns) < 2:
-            return [(NOISE, self.present)]
-        parts = np.split(np.arange(len(self.values)), len(self.columns))
-        return [
-            (f"{NOISE}_{name}", rows[~np.isnan(self.values[rows])])
-            for name, rows in zip(self.columns, parts, strict=True)
-        ]
+    @property
+    def sigma(self) -> Array:
+        """Each value's given sd, or NaN."""
+        return np.concatenate(
+            [np.nan * part.values if part.sigma is None else part.sigma for part in self.series]
+        )
 
-    def expected(self) -> Expected:
+    @property
+    def noise_names(self) -> list[str]:
+        """The variables that describe the errors."""
+        return [name for part in self.series for name in (part.sigma_name, part.memory_name) if name]
+
+    def split(self, outputs: Array) -> list[Array]:
+        """Each series' part of (..., m) outputs."""
+        return np.split(outputs, np.cumsum([len(part.values) for part in self.series])[:-1], axis=-1)
+
+    def scaled(self, outputs: Array) -> Array:
+        """(..., m) data or outputs, each on the scale of its errors."""
+        if not any(part.transform for part in self.series):
+            return outputs
+        return np.concatenate(
+            [s.scaled(v) for s, v in zip(self.series, self.split(outputs), strict=True)], axis=-1
+        )
+
+    def log_slopes(self) -> Array:
+        """What to add to each present datum's log-density on its scale, to make it that of the datum itself."""
+        return np.concatenate([part.log_slopes() for part in self.series])
+
+    def expected(self, forecasts: Sequence[Request] = ()) -> Expected:
         """What a run must give, to be compared with these."""
-        sizes = np.abs(self.values) if self.sigma is None else np.fmax(np.abs(self.values), self.sigma)
-        magnitude = float(sizes[self.present].max()) or 1.0
-        return Expected(len(self.values), magnitude, np.isnan(self.values), None, self.labels, self.abscissa)
+        magnitude = float(np.fmax(np.abs(self.values), self.sigma)[self.present].max()) or 1.0
+        gaps = np.isnan(self.values)
+        scales = np.repeat(
+            [str(part.transform) for part in self.series], [len(s.values) for s in self.series]
+        )
+        return Expected(
+            len(self.values),
+            magnitude,
+            gaps,
+            counts=(scales == "sqrt") & ~gaps,
+            positive=(scales == "log") & ~gaps,
+            labels=self.labels,
+            requests=[replace(part.request, size=len(part.values)) for part in self.series],
+            forecasts=forecasts,
+        )
+
+    def fingerprint(self) -> list[bytes | str]:
+        """All that bears on the likelihood."""
+        parts: list[bytes | str] = [self.values.tobytes(), self.sigma.tobytes()]
+        for part, request in ((part, part.request) for part in self.series):
+            errors = len(part.values), part.transform, part.correlated, part.robust
+            outputs = sorted(request.conditions.items()), request.output, request.file, request.x_name
+            parts += [repr((errors, outputs)), np.asarray(request.x, float).tobytes()]
+        return parts
 
     def require_usable_names(self, names: Sequence[str]) -> None:
         """Refuse parameter names that the model, PyMC, ArviZ or netCDF keep for themselves."""
         for name in names:
-            if self.sigma is None and name in dict(self.noises()):
+            if name in self.noise_names:
+                cure = "give sigma" if name.startswith("sigma") else "leave the errors independent"
                 raise InputError(
-                    f"{name!r} is the name of the inferred noise. Rename that parameter, or give sigma."
+                    f"{name!r} is the name of the inferred noise. Rename that parameter, or {cure}."
                 )
             if (
                 name in ("chain", "draw", OBSERVATION, "")
@@ -104,20 +153,19 @@ class Observations:
                     f"{name!r} cannot be a variable's name in PyMC and ArviZ. Rename that parameter."
                 )
 
-    def sigma_bounds(self, rows: Array | None = None) -> tuple[float, float]:
-        """The range of an inferred σ's log-uniform prior: far below the data's spread to far above their size."""
-        values = self.values[self.present if rows is None else rows]
-        size = float(np.abs(values).max()) or 1.0
-        return 1e-6 * (float(np.ptp(values)) or size), 10 * size
+
+def require_distinct_names(names: Sequence[Any]) -> None:
+    """Refuse a name that the user gave to two tables."""
+    for number, name in enumerate(names, 1):
+        if name is not None and name in names[: number - 1]:
+            raise InputError(
+                f"data number {number}.name: two tables are called {name!r}. Give each its own name."
+            )
 
 
-def _vector(name: str, given: Any) -> Array:
-    try:
-        values = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers: {error}") from None
-    if values.size != max(values.shape, default=1) or values.size == 0:
-        raise InputError(
-            f"{name} must be one value for each simulator output, but it is shaped {values.shape}."
-        )
-    return np.array(values).ravel()
+def _is_usable(name: str) -> bool:
+    return name.isprintable() and not re.search(r"/|::|__$|\s$|^$", name)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"\W+", "_", re.sub(r"[(\[].*", "", name)).strip("_") or "data"

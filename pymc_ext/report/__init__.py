@@ -1,6 +1,7 @@
 """From a result to ``report.html`` and its figures.
 
-The page is one file that opens offline. Other folders add their own sections to it as `Part` objects.
+The `page` is one file that opens offline. It starts with the `answers`, goes on to the `fit`, the `parameters`
+and the `forecasts`, and ends with the `proof`. Other folders add their own sections to it as `Part` objects.
 """
 
 from typing import TYPE_CHECKING
@@ -8,8 +9,7 @@ from typing import TYPE_CHECKING
 from pcksurrogate._support import lazy_names
 
 if TYPE_CHECKING:
-    from pymc_ext.report.figures import WIDTH, new_figure
-    from pymc_ext.report.page import Part, write_report
-    from pymc_ext.report.series import Series
+    from pymc_ext.report.page import write_report
+    from pymc_ext.report.parts import WIDTH, Part, new_figure
 else:
     __getattr__, __dir__ = lazy_names(__name__)

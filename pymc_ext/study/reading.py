@@ -2,62 +2,50 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pcksurrogate.errors import InputError
-from pcksurrogate.simulators import Command, Script, Simulator, UMBridge
+from pcksurrogate.simulators import Command, PrintedRuns, Request, Script, Simulator, UMBridge
 from pcksurrogate.space import Array, Domain
-from pcksurrogate.surrogate import MAX_OUTPUTS, require_few_inputs
-from pcksurrogate.tables import Table, lines_with_digits, read_table
-from pymc_ext.model import Observations
-from pymc_ext.report import Series
-from pymc_ext.study.schema import DataSettings, SimulatorSettings, StudyFile
-from pymc_ext.study.settings import (
-    existing_file,
-    read_toml,
-    unquoted,
-    validate,
-)
+from pcksurrogate.surrogate import require_few_inputs
+from pymc_ext.model import Observations, Parameters, numbered, read_forecasts
+from pymc_ext.study.data import read_data, read_previous
+from pymc_ext.study.schema import SimulatorSettings, StudyFile
+from pymc_ext.study.settings import existing_file, read_toml, unquoted_within, validate
 
-BY_ROW = "data row"
-ONLY_FOR = {"templates": "command", "output_file": "command", "output_column": "command"}
+ONLY_FOR = dict.fromkeys(["templates", "copy", "output_file", "output_column"], "command")
 ONLY_FOR |= {"model": "umbridge", "config": "umbridge"}
 
 
 @dataclass(frozen=True)
 class Study:
-    """A checked study. `sigma` is None, or has one value for each observation.
-
-    `abscissa` is the column that the data are plotted against, and `notes` say which rows were left out.
-    """
+    """A checked study. `forecasts` are as `calibrate` takes them, and `notes` say which rows were left out."""
 
     path: Path
     text: str
     file: StudyFile
-    domain: Domain
-    series: list[Series]
-    sigma: Array | None
-    abscissa: tuple[str, Array] | None
+    parameters: Parameters
+    data: Observations
+    forecasts: list[dict[str, Any]]
+    previous: PrintedRuns | None
     notes: list[str]
 
     @property
-    def observed(self) -> Array:
-        return np.concatenate([series.observed for series in self.series])
+    def domain(self) -> Domain:
+        return self.parameters.domain
 
-    def observations(self) -> Observations:
-        columns = tuple(series.noise.removeprefix("sigma_") for series in self.series)
-        data = replace(Observations.read(self.observed, self.sigma), columns=columns, abscissa=self.abscissa)
-        data.require_usable_names(self.domain.names)
-        return data
+    @property
+    def observed(self) -> Array:
+        return self.data.values
 
     @property
     def runs(self) -> int:
         return self.file.run.runs
+
+    def forecast_requests(self) -> dict[str, Request]:
+        return read_forecasts(self.forecasts, self.domain, "forecast")
 
     def simulator(self, out: Path) -> Simulator:
         settings, folder = self.file.simulator, self.path.parent
@@ -72,9 +60,9 @@ class Study:
                 include={"templates", "output_file", "output_column", "timeout", "version"}
             )
             arguments = [str(argument) for argument in settings.command or []]
-            return Command(arguments, folder=folder, logs=out / "logs", **options).for_parameters(
-                self.domain.names
-            )
+            return Command(
+                arguments, folder=folder, copy=settings.copied, logs=out / "logs", **options
+            ).for_parameters(self.domain.names)
         except InputError as error:
             raise InputError(f"{self.path}: simulator.{_kinds(settings)[0]}: {error}") from None
 
@@ -85,7 +73,20 @@ def read_study(path: Path) -> Study:
     file = validate(StudyFile, content, path)
     try:
         _check_simulator(file.simulator)
-        return Study(path, text, file, _domain(file.parameters), *_data(file.data, path.parent))
+        _check_outputs(file)
+        parameters = _parameters(file.parameters)
+        data, notes = read_data(file.data, path.parent, parameters.domain)
+        data.require_usable_names(parameters.domain.names)
+        forecasts = [unquoted_within(entry.model_dump(), "set", "at") for entry in file.forecast]
+        previous = None
+        if file.run.previous is not None:
+            previous, more = read_previous(
+                path.parent, file.run.previous, parameters.domain, len(data.values)
+            )
+            notes += more
+        study = Study(path, text, file, parameters, data, forecasts, previous, notes)
+        study.forecast_requests()
+        return study
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -100,113 +101,52 @@ def _check_simulator(settings: SimulatorSettings) -> None:
         raise InputError(
             f"[simulator] needs one of command, python and umbridge, but has {' and '.join(kinds) or 'none'}."
         )
-    for key in sorted(settings.model_fields_set):
+    for key in sorted(settings.model_dump(by_alias=True, exclude_unset=True)):
         if ONLY_FOR.get(key, kinds[0]) != kinds[0]:
             raise InputError(f"simulator.{key} goes with {ONLY_FOR[key]}, not with {kinds[0]}. Remove it.")
 
 
-def _domain(parameters: dict[str, Any]) -> Domain:
-    if not parameters:
+def _check_outputs(file: StudyFile) -> None:
+    """Refuse what this kind of simulator cannot give."""
+    kind = _kinds(file.simulator)[0]
+    tables = [*numbered(file.data, "data"), *numbered(file.forecast, "forecast")]
+    for key, table in tables:
+        if table.output_file is not None and kind != "command":
+            raise InputError(f"{key}.output_file goes with command, not with {kind}. Remove it.")
+        if table.output is not None and kind == "umbridge":
+            raise InputError(f"{key}.output names an output, but a server's have no names. Remove it.")
+        named = [other for _, other in tables if other.set == table.set and other.output is not None]
+        if table.output is None and named and kind == "python":
+            raise InputError(
+                f"{key}.output is missing, though another table of the same set names its output."
+            )
+
+
+def _parameters(given: dict[str, Any]) -> Parameters:
+    if not given:
         raise InputError("[parameters] is empty. Give each as name = [low, high].")
-    bounds = {}
-    for name, entry in parameters.items():
-        values = list(map(unquoted, entry if isinstance(entry, list) else [entry, entry]))
+    entries = {}
+    for name, written in given.items():
+        entry = unquoted_within(
+            written if isinstance(written, dict) else {"bounds": written}, "bounds", "normal", "lognormal"
+        )
+        bounds = entry.get("bounds", 0)
+        values = bounds if isinstance(bounds, list) else [bounds, bounds]
         if (
             not all(type(value) in (int, float) for value in values[:2])
             or values[2:] not in ([], ["log"])
             or len(values) < 2
         ):
             raise InputError(
-                f'parameters.{name} must be [low, high], [low, high, "log"] or one fixed number, not {entry!r}.'
+                f'parameters.{name}{".bounds" * isinstance(written, dict)} must be [low, high], [low, high, "log"] or '
+                f"one fixed number, not {bounds!r}."
             )
-        bounds[name] = tuple(values)
+        entries[name] = entry | ({"bounds": tuple(values)} if "bounds" in entry else {})
     try:
-        require_few_inputs(domain := Domain.from_bounds(bounds))
-        return domain
+        parameters = Parameters.read(entries, "parameters")
+        require_few_inputs(parameters.domain)
+        return parameters
     except InputError as error:
-        raise InputError(f"[parameters]: {error}") from None
-
-
-def _data(
-    settings: DataSettings, folder: Path
-) -> tuple[list[Series], Array | None, tuple[str, Array] | None, list[str]]:
-    columns = settings.column if isinstance(settings.column, list) else [settings.column]
-    if not columns:
-        raise InputError("data.column is an empty list. Name the measured column.")
-    path = existing_file(folder, settings.file, "data.file")
-    # A file that is far too long is refused before the seconds that reading it would take.
-    if (rough := lines_with_digits(path)) > 2 * MAX_OUTPUTS:
-        _require_few_observations(rough, len(columns), path)
-    table = read_table(path, columns[0], settings.sheet, settings.decimal)
-
-    def read(key: str, column: str | int) -> Array:
-        try:
-            return table.column(column)
-        except InputError as error:
-            raise InputError(f"data.{key}: {error}") from None
-
-    def errors(given: float | str, values: Array) -> Array:
-        given = given if isinstance(given, str) and table.has(given) else unquoted(given)
-        if not isinstance(given, str):
-            if given <= 0:
-                raise InputError(f"data.sigma must be positive, not {given}. Leave it out to infer it.")
-            return np.full(len(values), float(given))
-        sigma = read("sigma", given)
-        if len(bad := np.flatnonzero(~(sigma > 0) & ~np.isnan(values))):
-            raise InputError(
-                f"data.sigma: {table.place}, row {table.rows[bad[0]].number}, column {given!r} must be "
-                f"positive, but is {sigma[bad[0]]}."
-            )
-        return sigma
-
-    _require_few_observations(len(table.rows), len(columns), path)
-    values = [read("column", column) for column in columns]
-    sigmas = settings.sigma if isinstance(settings.sigma, list) else [settings.sigma] * len(columns)
-    if len(sigmas) != len(columns):
         raise InputError(
-            f"data.sigma lists {len(sigmas)} for {len(columns)} column(s). Give one for each, or one for all."
-        )
-    sigma = None if settings.sigma is None else np.concatenate(list(map(errors, sigmas, values)))  # type: ignore[arg-type]
-    if settings.x is None:
-        x_name, x = _abscissa(
-            table, [*columns, *(entry for entry in sigmas if isinstance(entry, str) and table.has(entry))]
-        )
-    else:
-        x, x_name = read("x", settings.x), table.name(table.find(settings.x))
-    names = [table.name(table.find(column)) for column in columns]
-    series = [
-        Series(*entry[:2], x_name, x, entry[2])
-        for entry in zip(names, values, _noise_names(names), strict=True)
-    ]
-    # A program's table may name the column as the study does, or as the data file does.
-    key = settings.x if isinstance(settings.x, str) else x_name
-    return series, sigma, None if x_name == BY_ROW else (key, np.tile(x, len(columns))), table.notes
-
-
-def _require_few_observations(rows: int, columns: int, path: Path) -> None:
-    if rows * columns > MAX_OUTPUTS:
-        raise InputError(
-            f"{path} gives {rows * columns} observations, and the limit is {MAX_OUTPUTS}. Average neighbouring rows, "
-            "or keep fewer."
-        )
-
-
-def _noise_names(columns: list[str]) -> list[str]:
-    """The names of the columns' inferred σ, in a form that PyMC and netCDF take."""
-    plain = [re.sub(r"\W+", "_", re.sub(r"[(\[].*", "", name)).strip("_") for name in columns]
-    distinct = all(plain) and len(set(plain)) == len(plain)
-    return (
-        ["sigma"]
-        if len(plain) == 1
-        else [f"sigma_{name if distinct else i}" for i, name in enumerate(plain, 1)]
-    )
-
-
-def _abscissa(table: Table, used: list[Any]) -> tuple[str, Array]:
-    """The first column if it is free and rises or falls throughout, or else the row."""
-    try:
-        if 0 not in map(table.find, used) and abs(np.sign(np.diff(x := table.column(1))).sum()) == len(x) - 1:
-            return table.name(0), x
-    except InputError:
-        pass
-    return BY_ROW, np.arange(1.0, len(table.rows) + 1)
+            str(error) if str(error).startswith("parameters.") else f"[parameters]: {error}"
+        ) from None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from pymc_ext.study.settings import Document, RunSettings, Section, TableSource, setting
 
@@ -21,7 +21,8 @@ class SimulatorSettings(Section):
         None,
     )
     python: str | None = setting(
-        "A Python function that takes an array of the parameters, in their order, and returns the outputs.",
+        "A Python function that takes an array of the parameters, in their order, and returns the outputs: an array, "
+        "or a dict or DataFrame of named ones.",
         'a file and a function, as in "model.py:simulate"',
         None,
         pattern=r".+\.py:\w+$",
@@ -37,13 +38,22 @@ class SimulatorSettings(Section):
         'a table such as { "input.txt" = "input.template" }',
         {},
     )
+    copied: list[str] = setting(
+        "With `command`: files and folders of which each run finds a copy in its own folder. They count towards the "
+        "simulator's identity, and no run changes the originals.",
+        'a list such as ["mesh", "materials.db"]',
+        [],
+        alias="copy",
+    )
     output_file: str | None = setting(
         "With `command`: the file that holds the outputs. Without it, they are what the program prints.",
         FILE,
         None,
     )
     output_column: str | int | None = setting(
-        "With `command`: the column that holds the outputs, if they come as a table.", COLUMN, None
+        "With `command`: the column that holds the outputs, if they come as a table and the data name no `output`.",
+        COLUMN,
+        None,
     )
     model: str | None = setting(
         "With `umbridge`: the model to use, if the server offers several.", "a name, in quotes", None
@@ -64,22 +74,98 @@ class SimulatorSettings(Section):
     )
 
 
-class DataSettings(TableSource):
-    """The measurements. The simulator gives one output for each data row, gaps included, in the same order."""
+class ParameterSettings(Section):
+    """Each key is a parameter. `name = [low, high]` gives it a uniform prior, `name = [low, high, "log"]` a prior
+    that is uniform in its logarithm, and `name = 2.5` fixes it. For more, write `name = { bounds = [low, high], ... }`
+    with these keys."""
+
+    bounds: Any = setting("Its range, or its fixed value.", "what would stand there alone")
+    normal: Any = setting(
+        'A normal prior, cut off at the bounds. With it, `"log"` only says on which scale runs are placed.',
+        "[mean, sd]",
+        None,
+    )
+    lognormal: Any = setting(
+        "The same for a prior that is normal in the logarithm, with an sd of ln(factor).",
+        "[median, factor]",
+        None,
+    )
+    unit: str | None = setting("It labels tables and plots. Nothing is converted.", "a text, in quotes", None)
+
+
+class OutputSettings(Section):
+    set: dict[str, Any] = setting(
+        "Other values for fixed parameters: the conditions of this table. The simulator is called once for each "
+        "distinct `set`, and all its calls at one point are one run.",
+        "a table such as { temperature = 350 }",
+        {},
+    )
+    output_x: str | int | None = setting("The simulator's own name for `x`, if it differs.", COLUMN, None)
+    output_file: str | None = setting(
+        "With `command`: another file of the same run, which holds this output.", FILE, None
+    )
+
+
+class DataSettings(TableSource, OutputSettings):
+    """The measurements. Repeat the table for each experiment or quantity. A single one may be headed `[data]`."""
 
     file: str = setting("The table of measurements: CSV, TSV, text separated by spaces, or xlsx.", FILE)
-    column: str | int | list[str | int] = setting(
-        "The measured column. With a list, the simulator gives one whole column after another.",
-        f"{COLUMN}, or a list of those",
+    column: str | int | list[str | int] = setting("The measured column.", f"{COLUMN}, or a list of those")
+    name: str | None = setting(
+        "It labels the plot and the noise. By default it is the column's name.",
+        "a text, in quotes",
+        None,
+        min_length=1,
+    )
+    output: str | int | list[str | int] | None = setting(
+        "Which of the simulator's outputs this is: a column of a program's table, or a key of what a function "
+        "returns. Without it, the columns of one `set` take the outputs one after another, one for each data row, "
+        "gaps included.",
+        f"{COLUMN}, or a list with one for each column",
+        None,
+    )
+    x: str | int | None = setting(
+        "The column, of numbers or of dates, that the data are plotted against. If the simulator gives it too, the "
+        "rows are matched by it: by linear interpolation with `output`, and exactly without.",
+        COLUMN,
+        None,
     )
     sigma: float | str | list[float | str] | None = setting(
         "The standard deviation of the measurement errors. When it is left out, one is inferred for each column.",
         "a positive number, or a column's name, or a list with one of those for each column",
         None,
     )
-    x: str | int | None = setting(
-        "The column that the data are plotted against. If a program's table has it too, the rows are matched by it.",
-        COLUMN,
+    transform: Literal["log", "sqrt"] | None = setting(
+        "Compare data and outputs by their natural logarithms or their square roots. `sigma` is on that scale too.",
+        '"log" or "sqrt"',
+        None,
+    )
+    correlated: bool = setting(
+        "Whether a share `rho` of each row's error carries over to the next. `sigma` is then the sd of the rest.",
+        "true or false",
+        False,
+    )
+    robust: bool = setting(
+        "Whether the errors have heavy tails, so that outliers count for little.", "true or false", False
+    )
+
+
+class ForecastSettings(OutputSettings):
+    """An output to predict, for which there are no data. The table may be repeated, or left out."""
+
+    name: str | None = setting(
+        "It labels the plot and the results. By default it is the output's name.",
+        "a text, in quotes",
+        None,
+        min_length=1,
+    )
+    output: str | int | None = setting(
+        "Which of the simulator's outputs it is. By default it is all those that have no name.", COLUMN, None
+    )
+    x: str | int | None = setting("The simulator's column that it is plotted against.", COLUMN, None)
+    at: Any = setting(
+        "The values of `x` at which it is wanted. By default they are all of the simulator's.",
+        "a list of numbers or of dates",
         None,
     )
 
@@ -106,6 +192,13 @@ class StudyRun(RunSettings):
     exact: int = setting(
         "Run the simulator on this many draws, and correct the posterior by them.", "a whole number", 0, ge=0
     )
+    previous: str | None = setting(
+        "A table of runs that were made elsewhere. It has a column for each parameter, by name, and the outputs in "
+        "the others, in the data's order. They count as runs, and one is repeated to see that the "
+        "simulator is the same.",
+        FILE,
+        None,
+    )
     scheduler: str | None = setting(
         "The Dask cluster that makes the runs.", "a Dask scheduler's address, in quotes", None
     )
@@ -113,9 +206,12 @@ class StudyRun(RunSettings):
 
 class StudyFile(Document):
     simulator: SimulatorSettings
-    parameters: dict[str, Any] = Field(
-        title='Each key is a parameter. `name = [low, high]` gives it a uniform prior, `name = [low, high, "log"]` '
-        "a prior that is uniform in its logarithm, and `name = 2.5` fixes it."
-    )
-    data: DataSettings
+    parameters: dict[str, Any]
+    data: list[DataSettings] = Field(min_length=1, description="one or more tables, each headed [[data]]")
+    forecast: list[ForecastSettings] = Field([], description="tables that are each headed [[forecast]]")
     run: StudyRun = StudyRun()
+
+    @field_validator("data", "forecast", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return [value] if isinstance(value, dict) else value

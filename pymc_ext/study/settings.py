@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
+from pydantic.fields import FieldInfo
 
 from pcksurrogate.errors import InputError
 from pcksurrogate.tables import decode, read_bytes
@@ -44,6 +45,17 @@ def unquoted(value: Any) -> Any:
     if isinstance(value, str) and re.fullmatch(r"[-+]?\d{1,18}(\.\d+)?([eE][-+]?\d\d?)?", value):
         return int(value) if value.lstrip("+-").isdigit() else float(value)
     return value
+
+
+def unquoted_within(entry: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """The entry, with the numbers under these keys unquoted, in lists and tables too."""
+
+    def read(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: unquoted(inner) for name, inner in value.items()}
+        return list(map(unquoted, value)) if isinstance(value, list) else unquoted(value)
+
+    return {key: read(value) if key in keys else value for key, value in entry.items()}
 
 
 def setting(meaning: str, form: str, default: Any = ..., **limits: Any) -> Any:
@@ -147,6 +159,11 @@ def existing_file(folder: Path, name: str, key: str) -> Path:
     raise InputError(f"{key}: there is no file {str(path)!r}. {hint}")
 
 
+def keys_of(section: type[Section]) -> dict[str, FieldInfo]:
+    """Its fields, by the keys that a file uses."""
+    return {field.alias or name: field for name, field in section.model_fields.items()}
+
+
 def _explain(kind: type[Section], content: Any, error: Any) -> str:
     """Walk down to the setting at fault. Beyond it, Pydantic's path names the branches of a union."""
     section, description = kind, ""
@@ -154,10 +171,11 @@ def _explain(kind: type[Section], content: Any, error: Any) -> str:
     inner: type[Section] | None = kind
     for step in error["loc"]:
         if isinstance(step, int) and inner is not None:
-            keys[-1] += f" number {step + 1}"
+            content = content if isinstance(content, list) else [content]
+            keys[-1] += f" number {step + 1}" * (len(content) > 1)
             content = content[step]
         elif inner is not None:
-            section, field = inner, inner.model_fields.get(step)
+            section, field = inner, keys_of(inner).get(step)
             keys.append(step)
             content = content.get(step) if isinstance(content, Mapping) else content
             description = (field and field.description) or f"a table, headed [{step}]"
@@ -173,10 +191,10 @@ def _explain(kind: type[Section], content: Any, error: Any) -> str:
 def _suggestion(key: str, section: type[Section], document: type[Section]) -> str:
     for name, field in document.model_fields.items():
         home = _section_in(field.annotation)
-        if home not in (None, section) and key in home.model_fields:  # type: ignore[union-attr]
+        if home not in (None, section) and key in keys_of(home):  # type: ignore[union-attr]
             return f"It belongs under [{name}]."
-    near = get_close_matches(key.lower(), list(section.model_fields), 1)
-    return f"Did you mean {near[0]}?" if near else f"The choices are {', '.join(section.model_fields)}."
+    near = get_close_matches(key.lower(), list(keys_of(section)), 1)
+    return f"Did you mean {near[0]}?" if near else f"The choices are {', '.join(keys_of(section))}."
 
 
 def _section_in(annotation: Any) -> type[Section] | None:

@@ -9,14 +9,39 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 
-from pymc_ext.model import Observations, SurrogateOp, as_data, limits_among, log_uniform
+from pymc_ext.model import (
+    Caption,
+    Observations,
+    Series,
+    SurrogateOp,
+    add_likelihood,
+    as_data,
+    limits_among,
+    log_uniform,
+)
 from pymc_ext.tds.experiment import Experiment
 
 
-def suffixes(experiment: Experiment) -> list[str]:
-    """What tells each spectrum's variables apart."""
-    count = len(experiment.spectra)
-    return [""] if count == 1 else [f"_{i + 1}" for i in range(count)]
+def observations(experiment: Experiment) -> Observations:
+    """The spectra as data. Correlated errors fade with the difference in temperature."""
+    series = []
+    for number, spectrum in enumerate(experiment.spectra, 1):
+        suffix = f"_{number}" * (len(experiment.spectra) > 1)
+        caption = Caption(
+            f"desorption ({spectrum.unit})", "temperature (K)", spectrum.temperatures, title=spectrum.name
+        )
+        series.append(
+            Series(
+                spectrum.rates,
+                None if spectrum.sigma is None else np.full(len(spectrum.rates), spectrum.sigma),
+                suffix,
+                correlated=experiment.correlated,
+                along=spectrum.temperatures,
+                variable=(f"rate{suffix}", f"temperature{suffix}"),
+                caption=caption,
+            )
+        )
+    return Observations(series)
 
 
 def trap_model(op: SurrogateOp, experiment: Experiment, count: int) -> None:
@@ -28,26 +53,7 @@ def trap_model(op: SurrogateOp, experiment: Experiment, count: int) -> None:
         else:
             weaker = _lowest_of(name, weaker, highest, count - len(variables) // 2)
             variables.append(weaker)
-    means = op(pt.stack(variables))
-    start = 0
-    for spectrum, suffix in zip(experiment.spectra, suffixes(experiment), strict=True):
-        part = slice(start, start := start + len(spectrum.rates))
-        mean, observed = means[part], as_data(spectrum.rates)
-        if spectrum.sigma is None:
-            sigma = log_uniform(f"sigma{suffix}", *Observations(spectrum.rates, None).sigma_bounds())
-        else:
-            sigma = as_data(spectrum.sigma)
-        if experiment.correlated:
-            # Errors whose correlation falls as exp(-ΔT / length): each is predicted from the one before.
-            # Errors that reach beyond a quarter of the spectrum could not be told from the traps' own peaks.
-            span = np.ptp(spectrum.temperatures)
-            length = log_uniform(f"correlation_length{suffix}", 0.1 * span / len(spectrum.rates), span / 4)
-            # Just below 1, so that two points at one temperature may still differ.
-            carried = 0.999 * pt.exp(-as_data(np.diff(spectrum.temperatures, prepend=-1e3 * span)) / length)
-            mean = mean + carried * pt.concatenate([pt.zeros(1), (observed - mean)[:-1]])
-            sigma = sigma * pt.sqrt(1 - carried**2)
-        pm.modelcontext(None).add_coord(f"temperature{suffix}", spectrum.temperatures)
-        pm.Normal(f"rate{suffix}", mean, sigma, observed=as_data(spectrum.rates), dims=f"temperature{suffix}")
+    add_likelihood(op(pt.stack(variables)), observations(experiment))
 
 
 def _lowest_of(name: str, low: Any, high: Any, count: int) -> Any:

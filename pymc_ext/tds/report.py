@@ -10,25 +10,13 @@ from scipy.constants import Avogadro
 
 from pcksurrogate.plots import literal
 from pymc_ext.diagnostics import plus_minus
-from pymc_ext.report import WIDTH, Part, Series, new_figure, write_report
+from pymc_ext.report import WIDTH, Part, new_figure, write_report
 from pymc_ext.tds.findings import CLEAR_LOG_ODDS, TrapFindings, best_draw, misfits
-from pymc_ext.tds.model import suffixes
+from pymc_ext.tds.model import observations
 
 
 def write_trap_report(fit: TrapFindings, out: Path) -> None:
     experiment, spectra = fit.experiment, fit.experiment.spectra
-    series = [
-        Series(
-            f"desorption ({data.unit})",
-            data.rates,
-            "temperature (K)",
-            data.temperatures,
-            f"sigma{suffix}",
-            data.name,
-        )
-        for data, suffix in zip(spectra, suffixes(experiment), strict=True)
-    ]
-    sigma = np.concatenate([np.full(len(data.rates), data.sigma or np.nan) for data in spectra])
     sizes = zip(misfits(experiment, fit.result), spectra, strict=True)
     introduction = (
         f"With {fit.count} trap(s), the RMS misfit is "
@@ -41,8 +29,7 @@ def write_trap_report(fit: TrapFindings, out: Path) -> None:
         out,
         fit.result,
         experiment.title,
-        series,
-        sigma,
+        observations(experiment),
         source=experiment.text,
         introduction=introduction,
         extra=extra,

@@ -23,12 +23,13 @@ if TYPE_CHECKING:
     )
     from pymc_ext.calibration.verdict.misfit import (
         MISFIT,
+        UNEVEN_ERRORS,
         is_correlated,
         lag_one_correlation,
         predictive_cautions,
         residual_cautions,
     )
     from pymc_ext.calibration.verdict.parameters import parameter_cautions
-    from pymc_ext.calibration.verdict.predictions import prediction_cautions
+    from pymc_ext.calibration.verdict.predictions import prediction_cautions, spread_of
 else:
     __getattr__, __dir__ = lazy_names(__name__)

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import compile as compile_graph
 from scipy.stats import chi2, spearmanr
 
-from pcksurrogate.errors import some
 from pcksurrogate.space import Array
 from pymc_ext.calibration.target import Target
-from pymc_ext.model import Observations
+from pymc_ext.model import Observations, Series, innovations
 
-MISFIT = "The model does not fit the data"
+MISFIT, UNEVEN_ERRORS = "The model does not fit the data", "One sigma does not suit all the observations"
 # Outliers are this many times the size of the other residuals.
 OUTLYING = 10
 # Two groups of residuals differ if twice their log-likelihood ratio and the ratio of their sizes exceed these.
@@ -22,47 +22,75 @@ OUTLYING = 10
 UNEVEN, UNEVEN_RATIO, FEWEST_IN_GROUP = 20.0, 1.8, 4
 
 
-def residual_cautions(data: Observations, fitted: Array, dimension: int) -> list[str]:
-    """Compare the best of the (n, m) `fitted` curves with the data, for independent Gaussian errors."""
-    present, sigma = data.present, np.ones(len(data.values)) if data.sigma is None else data.sigma.copy()
-    groups = [rows for _, rows in data.noises() if len(rows)]
-    for rows in groups if data.sigma is None else []:
-        sigma[rows] = np.sqrt(np.mean((data.values[rows] - fitted[:, rows]) ** 2, axis=1).min()) or 1.0
-    candidates = (data.values - fitted) / sigma
-    best = np.argmin(np.sum(candidates[:, present] ** 2, axis=1))
-    residuals, given = candidates[best], data.sigma is not None
-    if len(outliers := np.concatenate([rows[_outliers(residuals[rows], given)] for rows in groups])):
-        listed = some([f"{row} ({data.values[row]:g})" for row in np.sort(outliers)])
+def residual_cautions(
+    data: Observations, fitted: Array, noise: Mapping[str, float], dimension: int
+) -> list[str]:
+    """Compare the data with the best `fitted` outputs, under the errors that these `noise` variables give."""
+    parts = list(zip(data.series, innovations(data, fitted, noise), data.split(fitted), strict=True))
+    outliers = [
+        series.where(series.present[np.sort(found)], values=True)
+        for series, residuals, outputs in parts
+        if not series.robust
+        and len(found := _outliers(_alone(series, residuals, outputs), series.sigma is not None))
+    ]
+    if outliers:
         return [
-            f"{MISFIT}: nearly all the misfit lies in observation {listed}, counting from 0. Those distort every "
-            "estimate, and may cause the other warnings. If they mark missing values, write a gap: NaN, or an "
-            "empty cell."
+            f"{MISFIT}: nearly all the misfit lies in {'; '.join(outliers)}. Those distort every estimate, and may "
+            "cause the other warnings. If they mark missing values, write a gap: NaN, or an empty cell. If they are "
+            "true outliers, make the errors robust."
         ]
-    uneven = [text for rows in groups for text in _uneven(rows, residuals, fitted[best], sigma, given)]
-    size, rms = len(present), _rms(residuals[present])
-    if given and chi2.sf(size * rms**2, size) < 1e-3:
-        return [
-            f"{MISFIT}: at best the residuals are {rms:.3g} times sigma. No parameter value explains them, so the "
-            "intervals are too narrow. Check the model, the bounds, the units and sigma.",
-            *uneven,
-        ]
-    spreads = [(len(rows), sigma[rows[0]], data.values[rows].std()) for rows in groups]
-    if not given and any(
-        count > dimension + 3 and misfit > 1.2 * spread > 0 for count, misfit, spread in spreads
-    ):
-        return [
-            f"{MISFIT}: a constant would fit them better. Check the model, the bounds and the units.",
-            *uneven,
-        ]
-    # Residuals far below a given sigma widen nothing, whatever their pattern.
-    correlation = lag_one_correlation([residuals[rows] for rows in groups])
-    if rms > 0.5 and is_correlated(correlation, size):
-        return [
-            f"{MISFIT} to within independent noise: neighbouring residuals have a correlation of {correlation:.2f}. "
-            "The intervals are then too narrow. Improve the model, or give it correlated errors.",
-            *uneven,
-        ]
+    uneven = [text for part in parts for text in _uneven(*part, noise)]
+    for series, _, outputs in parts:
+        values, outputs = series.scaled(series.values)[series.present], outputs[series.present]
+        worse = len(values) > dimension + 3 and _rms(values - outputs) > 1.2 * values.std() > 0
+        if series.sigma is None and worse:
+            return [
+                f"{MISFIT}{_of([series], data)}: a constant would fit them better. Check the model, the bounds and "
+                "the units.",
+                *uneven,
+            ]
+    # Each series is tried alone, since a large one that fits would hide it, and then all together.
+    groups = [[part] for part in parts] * (len(parts) > 1) + [parts]
+    for group in groups:
+        given = np.concatenate(
+            [[], *(residuals for series, residuals, _ in group if series.sigma is not None)]
+        )
+        if len(given) and chi2.sf(given @ given, len(given)) < 1e-3 / len(groups):
+            return [
+                f"{MISFIT}{_of([part[0] for part in group], data)}: at best the residuals are {_rms(given):.3g} times "
+                "sigma. No parameter value explains them, so the intervals are too narrow. Check the model, the "
+                "bounds, the units and sigma.",
+                *uneven,
+            ]
+    for group in groups:
+        members, residuals = [part[0] for part in group], [part[1] for part in group]
+        correlation, pooled = lag_one_correlation(residuals), np.concatenate(residuals)
+        # Residuals far below a given sigma widen nothing, whatever their pattern.
+        if _rms(pooled) > 0.5 and is_correlated(correlation, len(pooled)):
+            kind, cure = (
+                ("the correlated noise", "Improve the model, or average neighbouring rows")
+                if all(series.correlated for series in members)
+                else ("independent noise", "Improve the model, or give it correlated errors")
+            )
+            return [
+                f"{MISFIT}{_of(members, data)} to within {kind}: neighbouring residuals have a correlation of "
+                f"{correlation:.2f}. The intervals are then too narrow. {cure}.",
+                *uneven,
+            ]
     return uneven
+
+
+def _of(members: list[Series], data: Observations) -> str:
+    """Which data a warning is about, unless it is all of them."""
+    return f" of {members[0].caption.title}" if len(members) < len(data.series) else ""
+
+
+def _alone(series: Series, residuals: Array, fitted: Array) -> Array:
+    """Residuals in which an outlier stands alone. Correlated errors would carry it on to the next."""
+    if not series.correlated:
+        return residuals
+    plain = (series.scaled(series.values) - fitted)[series.present]
+    return plain * _rms(residuals) / (_rms(plain) or 1.0)
 
 
 def _rms(values: Array) -> float:
@@ -82,12 +110,13 @@ def _outliers(residuals: Array, in_sigmas: bool) -> Array:
     return order[:0]
 
 
-def _uneven(rows: Array, residuals: Array, fitted: Array, sigma: Array, given: bool) -> list[str]:
+def _uneven(series: Series, residuals: Array, fitted: Array, noise: Mapping[str, float]) -> list[str]:
     """Say if the residuals' size changes with the fitted value, or from one part of the outputs to another."""
-    if len(rows) < 2 * FEWEST_IN_GROUP or not np.ptp(np.abs(residuals[rows])):
+    if len(residuals) < 2 * FEWEST_IN_GROUP or not np.ptp(np.abs(residuals)):
         return []
-    by_value = rows[np.argsort(np.abs(fitted[rows]), kind="stable")]
-    rising = spearmanr(np.arange(len(rows)), np.abs(residuals[by_value]), alternative="greater").pvalue < 5e-4
+    rows, given = np.arange(len(residuals)), series.sigma is not None
+    by_value = np.argsort(np.abs(series.unscaled(fitted[series.present])), kind="stable")
+    rising = spearmanr(rows, np.abs(residuals[by_value]), alternative="greater").pvalue < 5e-4
     for order in (by_value, rows):
         evidence, count = _best_division(residuals[order])
         first, second = _rms(residuals[order[:count]]), _rms(residuals[order[count:]])
@@ -95,17 +124,23 @@ def _uneven(rows: Array, residuals: Array, fitted: Array, sigma: Array, given: b
         if (evidence > UNEVEN or (rising and order is by_value)) and high > max(
             UNEVEN_RATIO * low, 1.3 * given
         ):
-            unit, scale = (" times sigma", 1.0) if given else ("", sigma[rows[0]])
+            unit, scale = (
+                (" times sigma", 1.0) if series.sigma_name is None else ("", noise[series.sigma_name])
+            )
+            place = series.where([series.present[count]])
             finding = (
                 f"the residuals' size grows with the fitted value. It is {first * scale:.2g}{unit} for the {count} "
                 f"smallest values, and {second * scale:.2g}{unit} for the others"
                 if order is by_value
-                else f"the residuals' size is {first * scale:.2g}{unit} before observation {order[count]}, counting "
-                f"from 0, and {second * scale:.2g}{unit} from there on"
+                else f"the residuals' size is {first * scale:.2g}{unit} before {place}, "
+                f"and {second * scale:.2g}{unit} from there on"
             )
+            scale_cure = {None: 'try the transform "sqrt" or "log", ', "sqrt": 'try the transform "log", '}
             return [
-                f"One sigma does not suit all the observations: {finding}. The intervals are then wrong. Give a sigma "
-                "for each observation, such as a share of its value, or write a model whose errors differ."
+                f"{UNEVEN_ERRORS}{series.suffix and f' of {series.caption.title}'}: "
+                f"{finding}. The intervals are then wrong. Give a sigma for each observation, "
+                f"{scale_cure.get(series.transform, '') * (order is by_value)}or divide the data into parts that "
+                "each have their own."
             ]
     return []
 

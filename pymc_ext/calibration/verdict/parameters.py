@@ -6,22 +6,26 @@ import numpy as np
 from scipy.stats import norm, rankdata
 
 from pcksurrogate.errors import some
-from pcksurrogate.space import Array, Domain
+from pcksurrogate.space import Array
+from pymc_ext.model import Parameters
 
 # A marginal is not informed if it gains fewer nats than this over the prior, in this many bins.
 LEAST_GAIN, BINS = 0.1, 12
 # A parameter lies on a ridge if the others explain this share of its variance, though its sd is still
 # this share of the prior's.
 EXPLAINED, BROAD = 0.97, 0.25
+# Data and prior conflict if they lie this many of their combined sds apart.
+CONFLICT = 3.5
 
 
-def parameter_cautions(domain: Domain, prior: Array, posterior: Array) -> list[str]:
-    """Name the inputs that the data do not inform, and those pressed against a bound. Draws are (n, d)."""
+def parameter_cautions(parameters: Parameters, prior: Array, posterior: Array) -> list[str]:
+    """Name the inputs that the data do not inform, press against a bound or pull from their prior. Draws are (n, d)."""
+    domain = parameters.domain
     before, after = domain.to_unit(prior), domain.to_unit(posterior)
     cautions = {
         i: found
         for i in np.flatnonzero(np.ptp(before, axis=0) > 0).tolist()
-        if (found := _about_one(domain, domain.free[i], before[:, i], after[:, i]))
+        if (found := _about_one(parameters, domain.free[i], before[:, i], after[:, i]))
     }
     for i in list(cautions):
         if i not in cautions or after[:, i].std() < BROAD * before[:, i].std() or _at_both_ends(after[:, i]):
@@ -35,10 +39,26 @@ def parameter_cautions(domain: Domain, prior: Array, posterior: Array) -> list[s
                 "not identified. Their means and sds depend on the bounds, and wider bounds would only lengthen the "
                 "ridge. Fix one of them, infer the combination, or add data that tell them apart."
             ]
-    return [text for found in cautions.values() for text in found]
+    return [text for found in cautions.values() for text in found] + _conflicts(parameters, prior, posterior)
 
 
-def _about_one(domain: Domain, index: int, before: Array, after: Array) -> list[str]:
+def _conflicts(parameters: Parameters, prior: Array, posterior: Array) -> list[str]:
+    """The priors that the data contradict. Agreeing ones move a mean by about the sd that they take away."""
+    found = []
+    for name, bell in parameters.priors.items():
+        before, after = (bell.scores(x[:, parameters.domain.names.index(name)]) for x in (prior, posterior))
+        if (shift := abs(after.mean() - before.mean())) > CONFLICT * np.sqrt(
+            max(before.var() - after.var(), 0.1)
+        ):
+            found.append(
+                f"The data contradict the prior of {name}: they pull it {shift:.1f} of that prior's sds away, and the "
+                "result is a compromise that suits neither. Check the prior's unit and source, and the model."
+            )
+    return found
+
+
+def _about_one(parameters: Parameters, index: int, before: Array, after: Array) -> list[str]:
+    domain = parameters.domain
     name, low, high = domain.names[index], domain.low[index], domain.high[index]
     edges = np.quantile(before, np.arange(1, BINS) / BINS)
     counts = np.bincount(np.searchsorted(edges, after), minlength=BINS)
@@ -47,7 +67,7 @@ def _about_one(domain: Domain, index: int, before: Array, after: Array) -> list[
         return [
             f"{name} is not identified: on its own, its posterior is about as wide as its prior. "
             "Fix it, or add data that depend on it."
-        ]
+        ] * (name not in parameters.priors)
     if _at_both_ends(after):
         return [
             f"The posterior of {name} lies at both ends of its bounds, so its mean and sd mislead. If it is periodic, "

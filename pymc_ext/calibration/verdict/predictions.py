@@ -60,6 +60,11 @@ def prediction_cautions(
     return cautions
 
 
+def spread_of(values: Array) -> Array:
+    """The sd of each column. One that hardly varies, as an initial condition may, is judged by its rounding."""
+    return values.std(axis=0) + 1e-9 * np.abs(values).max(axis=0) + 1e-300
+
+
 def _evaluate(model: pm.Model, derived: list[Any], values: dict[str, Array], outputs: Array) -> list[Array]:
     """Each variable as (draws, elements), with these outputs in the Op's place. Random ones get the same numbers."""
     if not derived:
@@ -76,10 +81,9 @@ def _evaluate(model: pm.Model, derived: list[Any], values: dict[str, Array], out
 def _inaccurate(rough: Array, exact: Array) -> Array:
     """The columns whose error is too large beside their spread over the draws, the worst first."""
     with np.errstate(all="ignore"):
-        spread = exact.std(axis=0)
-        # An element that hardly varies, such as an initial condition, is judged by the others.
-        scale = np.fmax(spread, 0.2 * np.median(spread)) + 1e-9 * np.abs(exact).max(axis=0) + 1e-300
-        errors = np.nan_to_num(np.sqrt(np.mean((rough - exact) ** 2, axis=0)) / scale, nan=np.inf)
+        # An element that varies little is judged by the others.
+        spread = np.fmax(spread_of(exact), 0.2 * np.median(exact.std(axis=0)))
+        errors = np.nan_to_num(np.sqrt(np.mean((rough - exact) ** 2, axis=0)) / spread, nan=np.inf)
     errors[np.all(rough == exact, axis=0)] = 0
     return np.argsort(-errors, kind="stable")[: np.sum(errors > MOST_PREDICTION_ERROR)]
 

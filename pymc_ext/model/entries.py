@@ -1,0 +1,114 @@
+"""Checks that the tables of a study, and the dicts that stand for them in Python, have in common."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pcksurrogate.errors import InputError, some
+from pcksurrogate.simulators import Request, require_inside
+from pcksurrogate.space import Array, Domain
+from pcksurrogate.tables import as_days
+
+REQUEST_KEYS = "name", "set", "output", "output_x", "output_file", "x"
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308  # type: ignore[operator]
+
+
+def require_keys(entry: Any, known: Collection[str], key: str) -> None:
+    if not isinstance(entry, Mapping):
+        raise InputError(
+            f"{key} must be a dict with keys among {', '.join(known)}, not {type(entry).__name__}."
+        )
+    for name in entry:
+        if name not in known:
+            near = get_close_matches(str(name).lower(), list(known), 1)
+            hint = f"Did you mean {near[0]}?" if near else f"The choices are {', '.join(known)}."
+            raise InputError(f"{key}.{name} is not a known setting. {hint}")
+
+
+def numbered(entries: Any, key: str) -> list[tuple[str, Any]]:
+    """One entry or several, each with what messages call it."""
+    entries = list(entries) if isinstance(entries, list | tuple) else [entries]
+    return [(key + f" number {i}" * (len(entries) > 1), entry) for i, entry in enumerate(entries, 1)]
+
+
+def vector(name: str, given: Any) -> Array:
+    try:
+        values = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+    if values.size != max(values.shape, default=1) or values.size == 0:
+        raise InputError(
+            f"{name} must be one value for each simulator output, but it is shaped {values.shape}."
+        )
+    return np.array(values).ravel()
+
+
+def positions(name: str, given: Any) -> Array:
+    """Numbers, or dates as days since 1970."""
+    return vector(name, given) if (days := as_days(np.ravel(given))) is None else days
+
+
+def read_request(entry: Mapping[str, Any], key: str, domain: Domain, **rest: Any) -> Request:
+    """The conditions and the output that an entry names. The `rest` is as in `Request`."""
+    for setting in ("output", "output_x"):
+        if (value := entry.get(setting)) is not None and (type(value) not in (str, int) or value == ""):
+            raise InputError(f"{key}.{setting} must be a name, or a column's number, not {value!r}.")
+    if (file := entry.get("output_file")) is not None:
+        try:
+            require_inside(file := str(file))
+        except InputError as error:
+            raise InputError(f"{key}.output_file: {error}") from None
+    conditions = _conditions(entry.get("set") or {}, f"{key}.set", domain)
+    return Request(key, conditions=conditions, output=entry.get("output"), file=file, **rest)
+
+
+def read_forecasts(entries: Any, domain: Domain, key: str = "forecasts") -> dict[str, Request]:
+    """The forecasts by their names."""
+    forecasts: dict[str, Request] = {}
+    for number, (place, entry) in enumerate(numbered(entries, key), 1):
+        require_keys(entry, (*REQUEST_KEYS, "at"), place)
+        at, x_name = entry.get("at"), entry.get("output_x") or entry.get("x")
+        if x_name is not None and type(x_name) not in (str, int):
+            raise InputError(f"{place}.x must be the name of the simulator's column. Give its values as at.")
+        if at is not None and x_name is None:
+            raise InputError(
+                f"{place}.at needs x, the name of the simulator's column that holds those values."
+            )
+        if at is not None and not (np.size(at) and np.isfinite(at := positions(f"{place}.at", at)).all()):
+            raise InputError(f"{place}.at must be one or more finite numbers. Leave it out to get every row.")
+        name = str(entry.get("name") or entry.get("output") or f"forecast_{number}")
+        if name in forecasts:
+            raise InputError(f"{place}.name: two forecasts are called {name!r}. Give each a name of its own.")
+        request = read_request(
+            entry, place, domain, x_name=x_name, x=at, interpolate=True, needs_x=bool(x_name)
+        )
+        forecasts[name] = replace(request, key=f"the forecast {name}")
+    return forecasts
+
+
+def _conditions(given: Any, key: str, domain: Domain) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{key} must give values to fixed parameters by their names, not {given!r}.")
+    fixed = [name for name in domain.names if name not in domain.free_names]
+    for name, value in given.items():
+        if name in domain.free_names:
+            raise InputError(
+                f"{key}.{name} is being inferred, and set can change only a fixed parameter. Fix it at its usual "
+                "value among the parameters, or remove it here."
+            )
+        if name not in fixed:
+            near = get_close_matches(str(name), fixed, 1)
+            hint = f"Did you mean {near[0]}?" if near else "Add it to the parameters, with its usual value."
+            raise InputError(
+                f"{key}.{name} is not among the fixed parameters ({some(fixed) or 'none'}). {hint}"
+            )
+        if not is_number(value):
+            raise InputError(f"{key}.{name} must be one finite number, not {value!r}.")
+    return {name: float(value) for name, value in given.items()}

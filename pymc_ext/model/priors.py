@@ -1,0 +1,123 @@
+"""The parameters' priors as PyMC variables."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+
+from pymc_ext.model.parameters import Bell, Parameters
+
+
+def add_priors(parameters: Parameters) -> Any:
+    """Add one variable for each input to the model in context, and return them stacked."""
+    domain, variables = parameters.domain, []
+    for name, low, high, log in zip(domain.names, domain.low, domain.high, domain.log, strict=True):
+        if low == high:
+            variables.append(pm.Deterministic(name, pt.as_tensor(low, dtype="float64")))
+        elif name in parameters.priors:
+            variables.append(_cut_bell(name, parameters.priors[name], low, high, log))
+        else:
+            variables.append(
+                log_uniform(name, low, high) if log else pm.Uniform(name, as_data(low), as_data(high))
+            )
+    return pt.stack(variables)
+
+
+def log_uniform(name: str, low: float, high: float) -> Any:
+    """A variable uniform in its logarithm, which samplers see on that scale too."""
+    transform = transforms.Chain([transforms.log, transforms.Interval(bounds_fn=limits_among)])
+    limits = as_data(np.log(low)), as_data(np.log(high))
+    # With its own logp it is not inlined, so the transform always finds the limits among its inputs.
+    parts = {"dist": _exp_uniform, "logp": _log_uniform_density, "support_point": _geometric_middle}
+    return pm.CustomDist(name, *limits, **parts, default_transform=transform, class_name="LogUniform")
+
+
+class ReusableModel(pm.Model):
+    """A model whose numbers are inputs of its compiled code, so that other numbers reuse that code.
+
+    It must not reach users: PyMC's posterior predictive would take such numbers for changed data,
+    and draw the parameters from their prior.
+    """
+
+
+def as_data(values: Any) -> Any:
+    """Numbers for the model in context: a shared variable in a `ReusableModel`, and otherwise a constant."""
+    values = np.array(values, dtype=float)
+    if isinstance(pm.modelcontext(None), ReusableModel):
+        return pytensor.shared(values, shape=values.shape)
+    return pt.as_tensor(values)
+
+
+def _cut_bell(name: str, prior: Bell, low: float, high: float, log: bool) -> Any:
+    """The prior within the bounds, which samplers see in the logarithm if the bounds are marked `log`."""
+    low = max(low, 0.0) if prior.log else low
+    ends = np.log([low, high]) if log else np.array([low, high])
+    # The chains start at its centre, or as near to it as is well within the bounds.
+    scores = prior.scores([low, high])
+    inset = min(0.5, np.ptp(scores) / 2)
+    start = prior.centre + prior.sd * np.clip(0, scores[0] + inset, scores[1] - inset)
+    numbers = (
+        *ends,
+        prior.centre,
+        prior.sd,
+        np.log(prior.mass(low, high)),
+        np.exp(start) if prior.log else start,
+    )
+    interval = transforms.Interval(bounds_fn=limits_among)
+    return pm.CustomDist(
+        name,
+        *map(as_data, numbers),
+        dist=partial(_draw_bell, prior.log, log),
+        logp=partial(_bell_density, prior.log, log),
+        support_point=lambda variable, _size, *numbers: pt.full_like(variable, numbers[-1]),
+        default_transform=transforms.Chain([transforms.log, interval]) if log else interval,
+        class_name="TruncatedLogNormal" if prior.log else "TruncatedNormal",
+    )
+
+
+def _draw_bell(lognormal: bool, log: bool, low: Any, high: Any, centre: Any, sd: Any, *rest: Any) -> Any:
+    convert = (lambda end: end) if lognormal == log else pt.log if lognormal else pt.exp
+    shares = [(1 + pt.erf((convert(end) - centre) / sd / np.sqrt(2))) / 2 for end in (low, high)]
+    value = centre + sd * np.sqrt(2) * pt.erfinv(2 * pm.Uniform.dist(*shares, size=rest[-1]) - 1)
+    return pt.exp(value) if lognormal else value
+
+
+def _bell_density(
+    lognormal: bool,
+    log: bool,
+    value: Any,
+    low: Any,
+    high: Any,
+    centre: Any,
+    sd: Any,
+    log_mass: Any,
+    _start: Any,
+) -> Any:
+    inside = (value >= pt.exp(low)) & (value <= pt.exp(high)) if log else (value >= low) & (value <= high)
+    own = pt.log(value) if lognormal else value
+    density = -0.5 * ((own - centre) / sd) ** 2 - pt.log(sd * np.sqrt(2 * np.pi)) - log_mass
+    return pt.switch(inside, density - own if lognormal else density, -np.inf)
+
+
+def _exp_uniform(low: Any, high: Any, size: Any) -> Any:
+    return pt.exp(pm.Uniform.dist(low, high, size=size))
+
+
+def _log_uniform_density(value: Any, low: Any, high: Any) -> Any:
+    inside = (value >= pt.exp(low)) & (value <= pt.exp(high))
+    return pt.switch(inside, -pt.log(value) - pt.log(high - low), -np.inf)
+
+
+def _geometric_middle(variable: Any, _size: Any, low: Any, high: Any) -> Any:
+    return pt.full_like(variable, pt.exp((low + high) / 2))
+
+
+def limits_among(*inputs: Any) -> tuple[Any, Any]:
+    """The first two parameters of a `CustomDist`, which come after its size."""
+    return inputs[1], inputs[2]

@@ -1,0 +1,213 @@
+"""The figures behind the verdict, each with what it means."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from pcksurrogate import plots
+from pcksurrogate.plots import literal
+from pcksurrogate.space import Array
+from pymc_ext.calibration import Result
+from pymc_ext.calibration.verdict import (
+    FEWEST_DRAWS,
+    LEAST_CORRECTED_SHARE,
+    LEAST_EFFECTIVE_SHARE,
+    LEAST_EFFECTIVE_SIZE,
+    MOST_ERROR_SD,
+    MOST_HIDDEN_MASS,
+    MOST_R_HAT,
+    most_pareto_k,
+)
+from pymc_ext.diagnostics import scalar_draws
+from pymc_ext.report.parts import Part, new_figure
+
+MOST_PLOTTED, MOST_FAILURES_LISTED, MOST_OPTIMA_LISTED = 12, 20, 10
+
+
+def proof_parts(result: Result) -> list[Part]:
+    varying = [(name, values) for name, values in scalar_draws(result.idata).items() if np.ptp(values)]
+    return [
+        _check(result),
+        *([_search(result)] if result.check.optima else []),
+        Part(
+            "The four chains",
+            "The draws come in four independent sequences, or chains. Their colours should be well mixed.",
+            figures={"trace": _traces(dict(varying[:MOST_PLOTTED]))},
+        ),
+        Part(
+            "Sensitivities",
+            "How much of the outputs' variation, over the whole of the bounds, each parameter causes. "
+            "The surrogate is rough far from the posterior, so read these as a ranking.",
+            figures={"sensitivity": _sensitivities(result)},
+        ),
+        _runs(result),
+    ]
+
+
+def _check(result: Result) -> Part:
+    check = result.check
+    worked, least_share = (
+        check.draws - check.failed,
+        LEAST_CORRECTED_SHARE if check.corrected else LEAST_EFFECTIVE_SHARE,
+    )
+    rows = [
+        (
+            "Check runs",
+            f"{worked}",
+            f"at least {FEWEST_DRAWS}",
+            "The draws at which the simulator itself was run, and worked.",
+        ),
+        (
+            "Error sd",
+            f"{check.error_sd:.3f}",
+            "" if check.corrected else f"at most {MOST_ERROR_SD}",
+            "How far the surrogate's log-likelihood, which is about −χ²/2, strays from the simulator's.",
+        ),
+        (
+            "Effective share",
+            f"{check.effective_share:.3f}",
+            f"at least {least_share}",
+            "The share of the draws that would still count if each were weighted by the simulator's own fit.",
+        ),
+        (
+            "Pareto k",
+            f"{check.pareto_k:.2f}",
+            f"at most {most_pareto_k(worked):.2f}",
+            "Whether a few of those weights dwarf the rest. It is judged only if one of 100 or more stands out.",
+        ),
+        (
+            "Hidden mass",
+            f"{check.hidden_mass:.3f}",
+            f"at most {MOST_HIDDEN_MASS}",
+            "The share of the probability that may lie where the surrogate is too unsure to tell.",
+        ),
+        (
+            "R-hat",
+            f"{check.r_hat:.3f}",
+            f"at most {MOST_R_HAT}",
+            f"It is 1 when the four chains of {check.sampler.upper()}, the sampler, agree.",
+        ),
+        (
+            "Effective size",
+            f"{check.effective_size:.0f}",
+            f"at least {LEAST_EFFECTIVE_SIZE}",
+            "The number of independent draws that the chains are worth.",
+        ),
+        (
+            "Log evidence",
+            f"{result.log_evidence:.2f} ± {result.log_evidence_error:.2f}",
+            "",
+            "How well the model predicts these data. One with 3 more on the same data is 20 times as probable.",
+        ),
+        (
+            "Information",
+            f"{result.information_gain:.1f} nats",
+            "",
+            "What the data taught. Each 0.7 halves the room left for the parameters.",
+        ),
+    ]
+    table = [["Figure", "Value", "What it means"]]
+    for name, value, needed, meaning in rows:
+        table.append(
+            [
+                name,
+                "too few runs" if value == "nan" else value,
+                meaning + f" It must be {needed}." * bool(needed),
+            ]
+        )
+    text = (
+        "The draws were made on a surrogate, which is a fast approximation of the simulator. The simulator was then "
+        "run at draws that the surrogate had never seen. In the figure, the two agree if the dots lie on the line. "
+        + check.reason
+        * check.trusted
+    )
+    return Part("The check against the simulator", text, table, {"check": _agreement(result)})
+
+
+def _search(result: Result) -> Part:
+    check = result.check
+    table = [["Log probability below the best", "Starts that ended here", "In the posterior", "Parameters"]]
+    for optimum in check.optima[:MOST_OPTIMA_LISTED]:
+        place = ", ".join(
+            f"{name}\N{NO-BREAK SPACE}{value:.4g}" for name, value in optimum["parameters"].items()
+        )
+        included = "yes" if optimum["in_posterior"] else "no"
+        table.append([f"{optimum['below_best']:.1f}", str(optimum["starts"]), included, place])
+    text = (
+        f"The search followed {check.starts} different starts to the nearest good fit, or optimum. The more of them "
+        "agree, the less likely it is that a better one was missed, though no search can prove that. An optimum "
+        "without a start was reached from another one."
+    )
+    text += f" The best {MOST_OPTIMA_LISTED} of {len(check.optima)} are listed." * (
+        len(check.optima) > MOST_OPTIMA_LISTED
+    )
+    return Part("The search for optima", text, table)
+
+
+def _runs(result: Result) -> Part:
+    runs = result.runs
+    failed = runs.isel(run=runs["failed"].to_numpy())
+    count = failed.sizes["run"]
+    seconds = float(runs["seconds"].sum())
+    text = f"Of {runs.sizes['run']} runs, {count or 'none'} failed. They took {seconds:.3g} s in all."
+    table = []
+    if count:
+        text += " Regions where runs fail get no posterior mass."
+        text += f" The first {MOST_FAILURES_LISTED} are listed; runs.nc has all." * (
+            count > MOST_FAILURES_LISTED
+        )
+        rows = zip(failed["x"].to_numpy()[:MOST_FAILURES_LISTED], failed["message"].to_numpy(), strict=False)
+        table = [[*map(str, runs["parameter"].to_numpy()), "Message"]]
+        table += [[*(f"{value:.5g}" for value in x), str(message)] for x, message in rows]
+    return Part("Simulator runs and failures", text, table, {"runs": _places(result)})
+
+
+def _traces(draws: dict[str, Array]) -> Figure:
+    figure = new_figure(0.9 * len(draws) + 0.6)
+    axes = figure.subplots(len(draws), sharex=True, squeeze=False)[:, 0]
+    for ax, (name, chains) in zip(axes, draws.items(), strict=True):
+        ax.plot(chains.T, ".", markersize=1.5, alpha=0.6)
+        ax.set_ylabel(literal(name), fontsize=9, rotation=0, horizontalalignment="right")
+    axes[-1].set_xlabel("draw (one colour for each chain)")
+    return figure
+
+
+def _agreement(result: Result) -> Figure:
+    surrogate = np.array(result.check.surrogate_log_likelihood)
+    simulator = np.array(result.check.simulator_log_likelihood)
+    usable = np.isfinite(surrogate + simulator)
+    figure = new_figure(2.9)
+    left, right = figure.subplots(1, 2)
+    left.plot(simulator[usable], surrogate[usable], ".", alpha=0.7)
+    if usable.any():
+        left.axline((simulator[usable].mean(),) * 2, slope=1, color="0.3", linewidth=0.8)
+    left.xaxis.set_major_locator(MaxNLocator(4))
+    left.set(xlabel="log-likelihood by the simulator", ylabel="by the surrogate")
+    right.hist(simulator[usable] - surrogate[usable], 20)
+    right.xaxis.set_major_locator(MaxNLocator(3))
+    right.set(xlabel="their difference", ylabel="check runs")
+    return figure
+
+
+def _sensitivities(result: Result) -> Figure:
+    figure = new_figure(1.2 + 0.4 * result.surrogate.n_features_in_)
+    plots.sobol(result.surrogate, ax=figure.subplots())
+    return figure
+
+
+def _places(result: Result) -> Figure:
+    """Where each run was made, in order, with the failed ones marked."""
+    bounds, failed = result.settings["bounds"], result.runs["failed"].to_numpy()
+    names = [name for name, limits in bounds.items() if limits[0] < limits[1]][:MOST_PLOTTED]
+    figure = new_figure(0.9 * len(names) + 0.6)
+    axes = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for ax, name in zip(axes, names, strict=True):
+        values = result.runs["x"].sel(parameter=name).to_numpy()
+        ax.plot(np.flatnonzero(~failed), values[~failed], ".", markersize=2.5)
+        ax.plot(np.flatnonzero(failed), values[failed], "x", color="C3", markersize=4)
+        ax.set_yscale("log" if len(bounds[name]) > 2 else "linear")
+        ax.set_ylabel(literal(name), fontsize=9, rotation=0, horizontalalignment="right")
+    axes[-1].set_xlabel("simulator run" + " (red crosses failed)" * bool(failed.any()))
+    return figure
