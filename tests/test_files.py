@@ -76,7 +76,7 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
-@pytest.mark.parametrize("folder", [STORED / "v1", STORED / "v2"], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", sorted(STORED.iterdir()), ids=lambda folder: folder.name)
 def test_each_version_of_a_result_and_its_surrogate_opens_whole(folder):
     result, summary = px.load_result(folder), json.loads((folder / "summary.json").read_text())
     expected = json.loads((folder / "predictions.json").read_text())
@@ -95,6 +95,29 @@ def test_version_1_of_a_run_store_opens_whole(tmp_path):
     store.close()
     assert np.array_equal([run.x for run in runs], expected["x"])
     assert np.array_equal([run.output for run in runs if not run.failed], expected["y"][~expected["failed"]])
+
+
+def test_version_3_of_a_result_and_version_2_of_a_run_store_open_whole(tmp_path):
+    folder = shutil.copytree(STORED / "v3", tmp_path / "study")
+    result, summary = px.load_result(folder), json.loads((folder / "summary.json").read_text())
+    assert result.best["rate"] == summary["parameters"]["rate"]["best"] and len(result.modes) == len(
+        summary["modes"]
+    )
+    assert result.forecasts["later"].mean.tolist() == summary["forecasts"]["later"]["mean"]
+    study = read_study(folder / "study.toml")
+    runner = Runner(
+        study.simulator(folder),
+        study.domain,
+        100,
+        expected=study.data.expected(),
+        store=folder / "runs.sqlite",
+    )
+    runner.close()
+    stored = {tuple(run.x): run.output.tolist() for run in runner.runs if not run.failed}
+    worked = result.runs.isel(run=~result.runs["failed"].to_numpy())
+    assert stored == dict(
+        zip(map(tuple, worked["x"].to_numpy()), worked["y"].to_numpy().tolist(), strict=True)
+    )
 
 
 def test_the_runs_of_a_version_1_store_are_used_and_a_larger_budget_adds_to_them(tmp_path, pck_main):
