@@ -36,7 +36,7 @@ def importance_sample(problem, size, final_size, seed=0):
     """Return resampled draws, the log evidence and the effective size."""
     rng, bounds = np.random.default_rng(seed), dict(problem.bounds)
     if problem.sigma is None:
-        bounds["sigma"] = (*Observations.read(problem.observed, None).sigma_bounds(), "log")
+        bounds["sigma"] = (*Observations.read(problem.observed, None).series[0].sigma_bounds(), "log")
     domain, mixture, beta, polished = Domain.from_bounds(bounds), None, 1e-14, 0
 
     def effective(logs):

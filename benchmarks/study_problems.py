@@ -189,7 +189,7 @@ def _sigma_range(values):
     return np.log([1e-6 * np.ptp(values), 10 * np.abs(values).max()])
 
 
-def _reactor_curve(x, temperature, output, times):
+def reactor_curve(x, temperature, output, times):
     names = {}
     exec(_compiled(REACTOR), names)
     table = names["simulate"]([*x, temperature])
@@ -204,9 +204,9 @@ def _compiled(source):
 @cache
 def _reactor_data():
     rng, truth = np.random.default_rng(3), (0.06, 62, 1.3)
-    cold = _reactor_curve(truth, 300, "A", COLD_TIMES) + 0.015 * rng.standard_normal(len(COLD_TIMES))
+    cold = reactor_curve(truth, 300, "A", COLD_TIMES) + 0.015 * rng.standard_normal(len(COLD_TIMES))
     noise = 0.03 * _autoregression(len(HOT_TIMES), 0.6, rng)
-    return cold, _reactor_curve(truth, 350, "B", HOT_TIMES) * np.exp(noise)
+    return cold, reactor_curve(truth, 350, "B", HOT_TIMES) * np.exp(noise)
 
 
 def reactor(folder):
@@ -228,9 +228,9 @@ def reactor_reference(draws=8000):
         if not (20 < energy < 90 and 0.5 < order < 2 and 0 < rho < 0.999):
             return -np.inf
         x = np.exp(log_rate), energy, order
-        first = (cold - _reactor_curve(x, 300, "A", COLD_TIMES)) / np.exp(log_cold)
+        first = (cold - reactor_curve(x, 300, "A", COLD_TIMES)) / np.exp(log_cold)
         root = np.linalg.cholesky(np.exp(2 * log_hot) * rho**lags / (1 - rho**2))
-        second = np.linalg.solve(root, np.log(hot / _reactor_curve(x, 350, "B", HOT_TIMES)))
+        second = np.linalg.solve(root, np.log(hot / reactor_curve(x, 350, "B", HOT_TIMES)))
         priors = np.array([(log_rate - np.log(0.1)) / np.log(3), (energy - 55) / 8])
         squares = first @ first + second @ second + priors @ priors
         return -squares / 2 - len(cold) * log_cold - np.log(np.diag(root)).sum()
@@ -243,7 +243,7 @@ def reactor_reference(draws=8000):
         points, weights = points[logs > -np.inf], np.exp(logs - logsumexp(logs))[logs > -np.inf]
         centre, shape = weights @ points, np.cov(points.T, aweights=weights)
     points[:, [0, 3, 4]] = np.exp(points[:, [0, 3, 4]])
-    forecast = np.array([_reactor_curve(point[:3], 450, "A", [0.5, 100, 400]) for point in points])
+    forecast = np.array([reactor_curve(point[:3], 450, "A", [0.5, 100, 400]) for point in points])
     names = ["rate", "energy", "order", "sigma_cold", "sigma_hot", "rho_hot"]
     return dict(zip(names, _moments(points, weights), strict=True)), _moments(forecast, weights)
 

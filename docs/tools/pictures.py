@@ -20,7 +20,7 @@ def of_tutorial(results: Path) -> None:
     for name in ("fit", "pair", "check"):
         shutil.copy(results / f"{name}.png", PICTURES / f"tutorial_{name}.png")
     if browser := shutil.which("chromium"):
-        options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1000,490"]
+        options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1100,430"]
         picture = f"--screenshot={PICTURES / 'tutorial_report.png'}"
         subprocess.run(
             [browser, *options, picture, (results / "report.html").as_uri()], check=True, capture_output=True

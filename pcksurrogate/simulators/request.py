@@ -154,7 +154,7 @@ class Request:
                 f"its column if {name} means something else there"
             )
             raise Unmatched(
-                f"wrote other rows than the data have. {MISMATCH}: data row {bad[0] + 1}{self._for} is at {name} = "
+                f"wrote other rows than are needed{self._for}. {MISMATCH}: data row {bad[0] + 1} is at {name} = "
                 f"{x[bad[0]]:g}, where its table has {count or 'no'} rows. That table has {len(found)} rows, from "
                 f"{np.nanmin(found):g} to {np.nanmax(found):g}. {cure}"
             )

@@ -141,7 +141,9 @@ def calibrate(
     parameters = Parameters.read(bounds)
     require_few_inputs(domain := parameters.domain)
     measured = _observations(parameters, observed, sigma, data, model)
-    wanted = read_forecasts(() if forecasts is None else forecasts, domain)
+    wanted = read_forecasts(
+        () if forecasts is None else forecasts, domain, measured.requests if measured else ()
+    )
     runs, draws, exact = (
         whole_number("runs", runs, FEWEST_RUNS),
         whole_number("draws", draws, 10),

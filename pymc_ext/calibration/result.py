@@ -187,10 +187,15 @@ def draws_by_mode(result: Result) -> list[dict[str, Array]]:
     draws = {name: values.ravel() for name, values in scalar_draws(result.idata).items()}
     bounds = result.settings.get("bounds", {})
     names = list(bounds) if bounds and set(bounds) <= set(draws) else list(draws)[:MOST_VARIABLES]
-    is_log = {name: len(bounds.get(name, ())) > 2 and draws[name].min() > 0 for name in names}
-    labels = mode_of_each(
-        np.column_stack([np.log(draws[name]) if is_log[name] else draws[name] for name in names])
-    )
+    optima = [
+        entry["parameters"]
+        for entry in result.check.optima
+        if entry["in_posterior"] and names == list(bounds)
+    ]
+    points = np.column_stack([[*draws[name], *(optimum[name] for optimum in optima)] for name in names])
+    log = np.array([len(bounds.get(name, ())) > 2 for name in names]) & (points.min(axis=0) > 0)
+    points[:, log] = np.log(points[:, log])
+    labels = mode_of_each(*np.split(points, [len(points) - len(optima)]))
     return [
         {name: values[labels == mode] for name, values in draws.items()} for mode in range(labels.max() + 1)
     ]

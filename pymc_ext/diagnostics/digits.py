@@ -23,7 +23,7 @@ def plus_minus(mean: float, sd: float) -> str:
     return f"{rounded(mean, sd)}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{rounded(sd, sd)}"
 
 
-def estimates(draws: Mapping[str, Array], units: Mapping[str, str]) -> str:
+def estimates(draws: Mapping[str, Array], units: Mapping[str, str] | None = None) -> str:
     """A table of the variables that vary. Unlike ArviZ's, it is the same in every version.
 
     Draws that are shaped (chain, draw) get their R-hat.

@@ -1,6 +1,6 @@
 """Checks that the tables of a study, and the dicts that stand for them in Python, have in common."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from numbers import Real
@@ -69,8 +69,11 @@ def read_request(entry: Mapping[str, Any], key: str, domain: Domain, **rest: Any
     return Request(key, conditions=conditions, output=entry.get("output"), file=file, **rest)
 
 
-def read_forecasts(entries: Any, domain: Domain, key: str = "forecasts") -> dict[str, Request]:
-    """The forecasts by their names."""
+def read_forecasts(
+    entries: Any, domain: Domain, data: Sequence[Request], key: str = "forecasts"
+) -> dict[str, Request]:
+    """The forecasts by their names. One without an x takes that of the `data`, if they have one and it does too."""
+    usual = {request.x_name for request in data if request.x_name is not None}
     forecasts: dict[str, Request] = {}
     for number, (place, entry) in enumerate(numbered(entries, key), 1):
         require_keys(entry, (*REQUEST_KEYS, "at"), place)
@@ -86,8 +89,9 @@ def read_forecasts(entries: Any, domain: Domain, key: str = "forecasts") -> dict
         name = str(entry.get("name") or entry.get("output") or f"forecast_{number}")
         if name in forecasts:
             raise InputError(f"{place}.name: two forecasts are called {name!r}. Give each a name of its own.")
+        along = x_name or (next(iter(usual)) if len(usual) == 1 else None)
         request = read_request(
-            entry, place, domain, x_name=x_name, x=at, interpolate=True, needs_x=bool(x_name)
+            entry, place, domain, x_name=along, x=at, interpolate=True, needs_x=bool(x_name)
         )
         forecasts[name] = replace(request, key=f"the forecast {name}")
     return forecasts

@@ -88,6 +88,10 @@ class Observations:
         )
 
     @property
+    def requests(self) -> list[Request]:
+        return [replace(part.request, size=len(part.values)) for part in self.series]
+
+    @property
     def noise_names(self) -> list[str]:
         """The variables that describe the errors."""
         return [name for part in self.series for name in (part.sigma_name, part.memory_name) if name]
@@ -122,7 +126,7 @@ class Observations:
             counts=(scales == "sqrt") & ~gaps,
             positive=(scales == "log") & ~gaps,
             labels=self.labels,
-            requests=[replace(part.request, size=len(part.values)) for part in self.series],
+            requests=self.requests,
             forecasts=forecasts,
         )
 

@@ -31,7 +31,7 @@ def findings(result: Result, modes: list[dict[str, Array]]) -> Part:
     """The estimates, for each mode apart."""
     varying = [name for name in modes[0] if any(np.ptp(mode[name]) for mode in modes)]
     if len(modes) == 1:
-        table = [["Parameter", "Estimate", "90% range", "Best run"]]
+        table = [["Parameter", "Estimate", "Likeliest 90%", "Best run"]]
         for name in varying:
             values = modes[0][name]
             best = rounded(result.best[name], values.std()) if name in result.best else ""
@@ -75,7 +75,7 @@ def answers(result: Result, fits: list[Fit]) -> list[Answer]:
 def _fitting(fits: list[Fit], misfits: list[str]) -> Answer:
     question = "Does the model fit?"
     if misfits:
-        short = "No." if any(text.startswith(MISFIT) for text in misfits) else "Its errors do not."
+        short = "No." if any(text.startswith(MISFIT) for text in misfits) else "Only in part."
         return Answer(question, short, misfits, DOUBTFUL)
     if all(fit.is_too_close for fit in fits):
         return Answer(question, "Yes.", ["It fits far more closely than the given errors require."], GOOD)

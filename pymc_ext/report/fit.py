@@ -77,10 +77,10 @@ def _account(fit: Fit) -> str:
         " and ".join(["correlated"] * series.correlated + ["heavy-tailed"] * series.robust) or "independent"
     )
     text = (
-        f"{caption.title or caption.quantity} has {len(series.present)} values"
+        f"There are {len(series.present)} values of {caption.quantity}{caption.title and f' in {caption.title}'}"
         f"{f', with {conditions}' * bool(conditions)}. "
         f"The best run misses them by {misfit:.3g} (root mean square). Their errors are taken to be {kind}"
-        + (f" in the {SCALES[series.transform]}" if series.transform else "")
+        + (f" on the scale of {SCALES[series.transform]}" if series.transform else "")
         + (
             f", with the size {series.sigma_name} inferred."
             if series.sigma_name

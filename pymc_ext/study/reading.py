@@ -45,7 +45,7 @@ class Study:
         return self.file.run.runs
 
     def forecast_requests(self) -> dict[str, Request]:
-        return read_forecasts(self.forecasts, self.domain, "forecast")
+        return read_forecasts(self.forecasts, self.domain, self.data.requests, "forecast")
 
     def simulator(self, out: Path) -> Simulator:
         settings, folder = self.file.simulator, self.path.parent

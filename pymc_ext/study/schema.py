@@ -162,7 +162,9 @@ class ForecastSettings(OutputSettings):
     output: str | int | None = setting(
         "Which of the simulator's outputs it is. By default it is all those that have no name.", COLUMN, None
     )
-    x: str | int | None = setting("The simulator's column that it is plotted against.", COLUMN, None)
+    x: str | int | None = setting(
+        "The simulator's column that it is plotted against. By default it is the data's.", COLUMN, None
+    )
     at: Any = setting(
         "The values of `x` at which it is wanted. By default they are all of the simulator's.",
         "a list of numbers or of dates",

@@ -1,7 +1,5 @@
 """Simulators and data that do not quite meet, and what the result says about them."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytensor
@@ -10,11 +8,10 @@ from scipy import stats
 
 import pymc_ext as px
 from benchmarks.problems import T
-from pcksurrogate.space import Domain
 from pymc_ext import compat
 from pymc_ext.calibration.verdict import most_pareto_k, parameter_cautions, residual_cautions
 from pymc_ext.diagnostics import estimates
-from pymc_ext.model import Observations
+from pymc_ext.model import Observations, Parameters
 from tests.calibration.test_calibrate import (
     BOUNDS,
     GRID,
@@ -107,8 +104,13 @@ def test_a_product_of_two_parameters_is_all_that_is_identified():
 
 
 def cautions(observed, fitted, sigma=None, columns=()):
-    data = dataclasses.replace(Observations.read(observed, sigma), columns=columns)
-    return " ".join(residual_cautions(data, fitted[None], 2))
+    parts = [Observations.read(part, sigma).series[0] for part in np.split(observed, len(columns) or 1)]
+    data = Observations.named(parts, columns or [""])
+    errors = data.split(observed - fitted)
+    noise = {
+        series.sigma_name: np.sqrt(np.mean(own**2)) for series, own in zip(data.series, errors, strict=True)
+    }
+    return " ".join(residual_cautions(data, fitted, noise, 2))
 
 
 CURVE = 2 * np.exp(-1.7 * np.linspace(0, 4, 20))
@@ -138,7 +140,7 @@ def test_even_noise_seldom_raises_an_alarm(size):
 
 
 def test_a_posterior_at_both_ends_may_be_periodic_but_two_inner_modes_are_not():
-    rng, domain = np.random.default_rng(0), Domain.from_bounds({"phase": (0, 2 * np.pi)})
+    rng, domain = np.random.default_rng(0), Parameters.read({"phase": (0, 2 * np.pi)})
     prior = rng.uniform(0, 2 * np.pi, (4000, 1))
     (warning,) = parameter_cautions(domain, prior, rng.normal(-0.037, 0.03, (4000, 1)) % (2 * np.pi))
     assert "both ends" in warning and "(-3.14159, 3.14159)" in warning

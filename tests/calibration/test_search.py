@@ -22,7 +22,7 @@ from pymc_ext.calibration.search.schedule import run_tasks
 from pymc_ext.calibration.search.starts import Candidates
 from pymc_ext.calibration.target import Target
 from pymc_ext.calibration.verdict.check import search_doubts
-from pymc_ext.model.observations import Observations
+from pymc_ext.model import Observations, Parameters
 from pymc_ext.model.standard import standard_model
 
 DOMAIN, SIGMA = Domain.from_bounds(dict.fromkeys("abc", (0, 1))), 0.01
@@ -38,7 +38,7 @@ OBSERVED = growth([0.6, 0.5, 0.4]) + NOISE
 
 def landscape_of(observed, sigma=SIGMA, builder=None):
     builder = builder or partial(
-        standard_model, domain=DOMAIN, data=Observations.read(observed, sigma), surrogate_variance=False
+        standard_model, parameters=Parameters(DOMAIN), data=Observations.read(observed, sigma)
     )
     target = Target.around_stand_in(builder, DOMAIN, len(T), scalar=False)
     landscape = Landscape(target, target.draw_prior(np.random.default_rng(0)).points)

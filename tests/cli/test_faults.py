@@ -1,10 +1,9 @@
 """Studies that do not meet their data, files past a limit, and jobs that are killed."""
 
 import json
-import sqlite3
-from contextlib import closing
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pymc_ext as px
@@ -39,9 +38,8 @@ def test_a_programs_rows_are_matched_by_x_or_refused(tmp_path, pck_main, times, 
     assert message in printed and (status == 0) == (len(times) == 5)
     if not status:
         assert "left out as a summary of the rows above: row 5" in printed
-        with closing(sqlite3.connect(tmp_path / "results" / "runs.sqlite")) as store:
-            (output,) = store.execute("SELECT output FROM runs").fetchone()
-        np.testing.assert_allclose(np.frombuffer(output), 2 * np.exp(-0.7 * np.array([0.5, 1, 1.5])))
+        output = pd.read_csv(tmp_path / "results" / "matches.csv")["simulated"]
+        np.testing.assert_allclose(output, 2 * np.exp(-0.7 * np.array([0.5, 1, 1.5])))
 
 
 def test_each_column_has_its_own_sigma(tmp_path, pck_main):
@@ -67,7 +65,7 @@ def test_each_column_has_its_own_sigma(tmp_path, pck_main):
     slope = 0.01 * t * np.exp(-found["k"]["mean"] * t)
     assert found["k"]["sd"] == pytest.approx(found["sigma_c"]["mean"] / np.linalg.norm(slope), rel=0.1)
     edit(path, '"c"] }', '"c"], sigma = [2, "sc"] }')
-    assert read_study(path).sigma.tolist() == [2] * 30 + [4e-4] * 30
+    assert read_study(path).data.sigma.tolist() == [2] * 30 + [4e-4] * 30
     edit(path, '[2, "sc"]', "[2]")
     assert "lists 1 for 2 column(s)" in pck_main("calibrate", path)[1]
 

@@ -17,6 +17,7 @@ import pymc_ext as px
 from benchmarks.problems import problem
 from pymc_ext.diagnostics.regions import scalar_draws
 from pymc_ext.study.reading import read_study
+from tests.browser import on_screens
 from tests.conftest import PCK, measurements, run_pck
 
 KINETICS = """
@@ -91,12 +92,19 @@ def test_help_and_version_answer_without_pymc():
 def test_the_demo_finds_the_exact_posterior(tmp_path, pck_main):
     status, printed = pck_main("demo", "--out", tmp_path)
     result, page = px.load_result(tmp_path), Page(tmp_path / "report.html")
-    assert status == 0 and "r_hat" in printed and "Trusted" in printed
+    assert status == 0 and "Trusted" in printed
     assert max(problem("EI").errors(scalar_draws(result.idata))) < 0.2
     assert result.log_evidence == pytest.approx(problem("EI").log_evidence, abs=0.5)
     assert {"trace.png", "pair.png", "fit.png"} <= {path.name for path in tmp_path.iterdir()}
     assert len(page.links) >= 6 and all(link.startswith("data:image/png") for link in page.links)
-    assert page.text.index("Trusted") < page.text.index("90% region")
+    assert page.text.index("Trusted") < page.text.index("The fit to the data")
+    assert [mode["share"] for mode in result.modes] == pytest.approx(
+        [0.5, 0.5], abs=0.08
+    ) and "Mode 2" in printed
+    traps = [sorted(mode["parameters"][name]["mean"] for name in ("dH1", "dH2")) for mode in result.modes]
+    np.testing.assert_allclose(traps, [[-35, -25]] * 2, atol=1.5)
+    for text in on_screens(tmp_path / "report.html", tmp_path).values():
+        assert all(words in text for words in ("Trusted", "Solution 2", "dH2 (R T₀)", "-34."))
 
 
 def test_the_example_checks_runs_and_is_not_overwritten(study, pck_main):
@@ -168,7 +176,7 @@ def test_markdown_fences_and_numbers_in_quotes_change_nothing(study):
     study.write_text(f"```toml\n{study.read_text()}```\n")
     typed = read_study(study)
     assert typed.file.run == clean.file.run and typed.domain.as_dict() == clean.domain.as_dict()
-    assert np.array_equal(typed.sigma, clean.sigma)
+    assert np.array_equal(typed.data.sigma, clean.data.sigma)
 
 
 def test_a_study_runs_on_a_dask_cluster(study, pck_main):

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from pcksurrogate.tables import read_numbers, read_table, rows_at
+from pcksurrogate.tables import read_numbers, read_table
 
 GAP = np.nan
 NAMED = "sample,y\nA,1.5\nB,2.5\nC,3.5\n"
@@ -197,11 +197,3 @@ def test_formulas_give_their_results_only_if_they_were_computed(tmp_path):
 def test_numbers_as_matlab_fortran_and_r_print_them(tmp_path, printed, values):
     (tmp_path / "out").write_text(printed)
     assert read_numbers(tmp_path / "out").tolist() == values
-
-
-def test_a_programs_rows_are_matched_to_the_datas():
-    times = np.array([1 / 3, 1.0, 1.0, 2.0])
-    assert rows_at(np.array([2, 1.5, 1, 0.333, 0]), times, "t").tolist() == [3, 2, 2, 0]
-    assert rows_at(times.round(3), times, "t").tolist() == [0, 1, 2, 3]
-    with pytest.raises(ValueError, match="data row 4 is at t = 2, where its table has no rows"):
-        rows_at(np.array([0, 1 / 3, 1, 1.9]), times, "t")
