@@ -220,7 +220,7 @@ def reactor(folder):
 
 def reactor_reference(draws=8000):
     """The means and sds of the variables and of the forecast, by adaptive importance sampling."""
-    (cold, hot), rng = _reactor_data(), np.random.default_rng(0)
+    cold, hot = _reactor_data()
     lags = np.abs(np.subtract.outer(*[np.arange(len(hot))] * 2))
 
     def log_density(point):
@@ -236,19 +236,26 @@ def reactor_reference(draws=8000):
         return -squares / 2 - len(cold) * log_cold - np.log(np.diag(root)).sum()
 
     centre, shape = np.array([-2.8, 60, 1.3, -4.2, -3.5, 0.6]), np.diag([0.05, 5, 0.1, 0.2, 0.2, 0.2]) ** 2
+    points, weights = importance_sample(log_density, centre, shape, draws)
+    points[:, [0, 3, 4]] = np.exp(points[:, [0, 3, 4]])
+    forecast = np.array([reactor_curve(point[:3], 450, "A", [0.5, 100, 400]) for point in points])
+    names = ["rate", "energy", "order", "sigma_cold", "sigma_hot", "rho_hot"]
+    return dict(zip(names, moments(points, weights), strict=True)), moments(forecast, weights)
+
+
+def importance_sample(log_density, centre, shape, draws):
+    """Points and their weights, from a Student's t distribution that is fitted to the density in three rounds."""
+    rng = np.random.default_rng(0)
     for count in (draws // 8, draws // 8, draws // 4, draws):
         proposal = stats.multivariate_t(centre, 1.2 * shape, df=5, seed=rng)
         points = proposal.rvs(count)
         logs = np.array(list(map(log_density, points))) - proposal.logpdf(points)
         points, weights = points[logs > -np.inf], np.exp(logs - logsumexp(logs))[logs > -np.inf]
         centre, shape = weights @ points, np.cov(points.T, aweights=weights)
-    points[:, [0, 3, 4]] = np.exp(points[:, [0, 3, 4]])
-    forecast = np.array([reactor_curve(point[:3], 450, "A", [0.5, 100, 400]) for point in points])
-    names = ["rate", "energy", "order", "sigma_cold", "sigma_hot", "rho_hot"]
-    return dict(zip(names, _moments(points, weights), strict=True)), _moments(forecast, weights)
+    return points, weights
 
 
-def _moments(values, weights):
+def moments(values, weights):
     mean = weights @ values
     return list(zip(mean, np.sqrt(weights @ (values - mean) ** 2), strict=True))
 
@@ -314,7 +321,7 @@ def decay_reference(settings, size=70):
     weights = np.exp(logs - logsumexp(logs))
     axes = {"a": (a, (0, 1)), "k": (k, (0, 1)), "sigma": (sigmas, (0, 2)), "rho": (rhos, (1, 2))}
     exact = {
-        name: _moments(v[:, None], weights.sum(axis=others))[0]
+        name: moments(v[:, None], weights.sum(axis=others))[0]
         for name, (v, others) in axes.items()
         if len(v) > 1
     }

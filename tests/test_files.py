@@ -139,10 +139,10 @@ def test_version_1_of_a_study_and_an_experiment_opens_whole():
     )
     assert study.domain.as_dict() == {"start": (0.5, 5), "rate": (0.01, 10, "log")}
     assert study.observed.tolist() == [2.01, 1.08, 0.61, 0.34] and study.runs == 70
-    assert experiment.counts == [1, 2] and experiment.energies == (30, 120) and experiment.correlated
-    assert experiment.setup.concentration == (0.01, 0.1) and experiment.spectra[
-        0
-    ].heating_rate == pytest.approx(0.05)
+    bounds, ramp = experiment.bounds(1), experiment.spectra[0].programme
+    assert experiment.counts == [1, 2] and experiment.file.errors.correlated
+    assert bounds["binding_energy_1"] == (30, 120) and bounds["initial_concentration"] == (0.01, 0.1, "log")
+    assert np.diff(ramp.temperatures) / np.diff(ramp.times) == pytest.approx(0.05)
 
 
 def test_a_file_that_another_process_has_open_for_writing_loads(saved):

@@ -27,15 +27,23 @@ def regenerate(text: str) -> str:
 
 
 def _tables(document: type[Section]) -> Iterator[str]:
+    shown = set()
     for name, field in document.model_fields.items():
         if name == "format_version":
             continue
         repeated = get_origin(field.annotation) is list
-        section = get_args(field.annotation)[0] if repeated else field.annotation
+        section = (get_args(field.annotation) or [field.annotation])[0]
         yield f"## `[[{name}]]`\n" if repeated else f"## `[{name}]`\n"
-        section = ParameterSettings if get_origin(section) is dict else section
+        section = ParameterSettings if get_origin(field.annotation) is dict else section
         yield f"{' '.join(inspect.getdoc(section).split())}\n\n| Key | Meaning | Default |\n|---|---|---|"
-        for key, entry in sorted(keys_of(section).items(), key=lambda item: not item[1].is_required()):
+        # Keys that a table shares with one above it are listed there.
+        keys = {
+            key: entry
+            for key, entry in keys_of(section).items()
+            if section.__base__ not in shown or key not in keys_of(section.__base__)
+        }
+        shown.add(section)
+        for key, entry in sorted(keys.items(), key=lambda item: not item[1].is_required()):
             form = re.sub(r'\[.*\]|\{.*\}|"[^"]*"', r"`\g<0>`", entry.description)
             yield f"| `{key}` | {entry.title} It must be {form}. | {_default(entry)} |"
         yield ""

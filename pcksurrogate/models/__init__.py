@@ -1,11 +1,11 @@
 """Built-in simulators: the Drop-Wave function and hydrogen thermal desorption.
 
-`oriani` is the desorption solver. `tds` calls it with the paper's non-dimensional numbers, and
-`Plate` with a real specimen's.
+`trapping` is the desorption solver, on the `grids`. `plate` sets it up for a specimen and its history,
+and `tds` for the paper's non-dimensional one.
 """
 
 from pcksurrogate.models import tds
 from pcksurrogate.models.analytic import dropwave
-from pcksurrogate.models.plate import Plate
+from pcksurrogate.models.plate import FACES, Desorption, Plate, Programme, Stage, Trap, Values, faces_differ
 
 __all__ = ["dropwave", "tds"]

@@ -1,10 +1,14 @@
 """Hydrogen thermal desorption spectroscopy (TDS), in the paper's non-dimensional form."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.constants import R
 
 from pcksurrogate.errors import InputError
-from pcksurrogate.models import oriani
+from pcksurrogate.models.grids import Sampler
+from pcksurrogate.models.plate import Desorption, Plate, Programme, Trap, Values
 from pcksurrogate.space import Array
 
 __all__ = ["TEMPERATURES", "flux"]
@@ -54,10 +58,23 @@ def flux(energies: ArrayLike, log_densities: ArrayLike, temperatures: ArrayLike 
         )
     # The paper's range is always solved whole, so a value does not depend on which others are asked for.
     span = max(5.0, temperatures.max(initial=1.0) - 1)
-    times = oriani.graded_times(span / HEATING_RATE, int(oriani.STEPS * span / 5))
-    heat = 1 + HEATING_RATE * times
-    affinities = INITIAL_OCCUPANCY * np.exp(-energies / heat[:, None])
-    outflow, _ = oriani.solve(
-        times, np.exp(-ACTIVATION_ENERGY / heat), affinities, 10**log_densities / INITIAL_OCCUPANCY
+    # In units of the thickness, the diffusivity's prefactor, the lattice's sites and the starting temperature.
+    values = Values(-R * energies, 10**log_densities, INITIAL_OCCUPANCY)
+    desorption = _desorption(span, len(energies))
+    times = (temperatures.ravel() - 1) / HEATING_RATE
+    sampler = _usual_sampler(len(energies)) if temperatures is TEMPERATURES else desorption.sampler(times)
+    return np.maximum(sampler(desorption.solve(values).fluxes[:, 0]), 0).reshape(temperatures.shape)
+
+
+@lru_cache(32)
+def _desorption(span: float, traps: int) -> Desorption:
+    """A longer ramp than the paper's gets more steps."""
+    ramp = Programme(np.array([0, span / HEATING_RATE]), np.array([1, 1 + span]))
+    return Desorption(
+        Plate(1, R * ACTIVATION_ENERGY, 1, 1), [], ramp, [Trap()] * traps, int(np.ceil(span / 6))
     )
-    return INITIAL_OCCUPANCY * np.maximum(oriani.sample(times, outflow, (temperatures - 1) / HEATING_RATE), 0)
+
+
+@lru_cache(32)
+def _usual_sampler(traps: int) -> Sampler:
+    return _desorption(5.0, traps).sampler((TEMPERATURES - 1) / HEATING_RATE)

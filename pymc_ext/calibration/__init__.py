@@ -14,6 +14,6 @@ from pcksurrogate._support import lazy_names
 if TYPE_CHECKING:
     from pymc_ext.calibration.driver import calibrate
     from pymc_ext.calibration.forecast import Forecast
-    from pymc_ext.calibration.result import Result, draws_by_mode, load_result
+    from pymc_ext.calibration.result import Result, best_outputs, draws_by_mode, load_result
 else:
     __getattr__, __dir__ = lazy_names(__name__)

@@ -182,6 +182,13 @@ def load_result(folder: PathLike) -> Result:
     )
 
 
+def best_outputs(result: Result) -> Array:
+    """The simulator's outputs in the best run."""
+    runs = result.runs.isel(run=~result.runs["failed"].to_numpy())
+    best = [result.best[name] for name in result.settings["bounds"]]
+    return runs["y"].to_numpy()[np.argmin(np.abs(runs["x"].to_numpy() - best).sum(axis=1))]
+
+
 def draws_by_mode(result: Result) -> list[dict[str, Array]]:
     """The draws of every scalar in each separate mode, the largest first."""
     draws = {name: values.ravel() for name, values in scalar_draws(result.idata).items()}

@@ -75,10 +75,23 @@ def calibrate(
 
 
 @app.command()
-def tds(experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.toml")], out: Out = None) -> None:
+def tds(
+    experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.toml")],
+    out: Out = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Fit nothing, and write each spectrum to simulated.csv.")
+    ] = False,
+) -> None:
     """Find hydrogen traps, and how many there are, from measured desorption spectra."""
-    from pymc_ext.tds import read_experiment
+    from pymc_ext.tds import read_experiment, read_simulation, write_simulation
 
+    if simulate:
+        print(
+            write_simulation(
+                *read_simulation(experiment), _output_folder(out or experiment.parent / "results")
+            )
+        )
+        return
     loaded = read_experiment(experiment)
     folder = _output_folder(out or experiment.parent / "results")
     from pymc_ext.tds import fit_experiment

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pymc_ext.model.observations import Observations, require_distinct_names
     from pymc_ext.model.op import SurrogateOp
     from pymc_ext.model.parameters import Parameters
-    from pymc_ext.model.priors import ReusableModel, as_data, limits_among, log_uniform
+    from pymc_ext.model.priors import ReusableModel, as_data, limits_among, uniform
     from pymc_ext.model.series import Caption, Series
     from pymc_ext.model.standard import calibration_model, in_doubles, standard_model
 else:

@@ -23,10 +23,12 @@ def add_priors(parameters: Parameters) -> Any:
         elif name in parameters.priors:
             variables.append(_cut_bell(name, parameters.priors[name], low, high, log))
         else:
-            variables.append(
-                log_uniform(name, low, high) if log else pm.Uniform(name, as_data(low), as_data(high))
-            )
+            variables.append(uniform(name, low, high, log))
     return pt.stack(variables)
+
+
+def uniform(name: str, low: float, high: float, log: bool) -> Any:
+    return log_uniform(name, low, high) if log else pm.Uniform(name, as_data(low), as_data(high))
 
 
 def log_uniform(name: str, low: float, high: float) -> Any:

@@ -93,9 +93,7 @@ def _next(result: Result, misfits: list[str], others: list[str]) -> Answer:
     if not result.check.trusted:
         return Answer(question, "Mend this first.", [result.check.reason, *sentences], BAD)
     if misfits:
-        first = (
-            "Look at the residuals below, and change the model or its errors. The runs will be used again."
-        )
+        first = "Look at the residuals below, and change the model or its errors."
         return Answer(question, "Mend the fit.", [first, *sentences], DOUBTFUL)
     if others:
         return Answer(question, "Read this before you quote it.", sentences, DOUBTFUL)

@@ -10,7 +10,7 @@ from scipy.stats import chi2
 
 from pcksurrogate.plots import literal
 from pcksurrogate.space import Array
-from pymc_ext.calibration import Result
+from pymc_ext.calibration import Result, best_outputs
 from pymc_ext.diagnostics import scalar_draws
 from pymc_ext.model import DEGREES_OF_FREEDOM, Observations, Series, error_sizes, innovations
 from pymc_ext.report.parts import Part, new_figure, on_date_axis
@@ -42,9 +42,7 @@ class Fit:
 
 
 def fits_of(result: Result, data: Observations) -> list[Fit]:
-    runs = result.runs.isel(run=~result.runs["failed"].to_numpy())
-    best = [result.best[name] for name in result.settings["bounds"]]
-    outputs = runs["y"].to_numpy()[np.argmin(np.abs(runs["x"].to_numpy() - best).sum(axis=1))]
+    outputs = best_outputs(result)
     parts = zip(
         data.series, data.split(outputs), innovations(data, data.scaled(outputs), result.best), strict=True
     )

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         Section,
         TableSource,
         existing_file,
+        listed,
         read_toml,
         setting,
         validate,

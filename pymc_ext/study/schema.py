@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from pymc_ext.study.settings import Document, RunSettings, Section, TableSource, setting
+from pymc_ext.study.settings import Document, RunSettings, Section, TableSource, listed, setting
 
 COLUMN = "a column's name in quotes, or its number counting from 1"
 FILE = "a file's name, in quotes"
@@ -213,7 +213,4 @@ class StudyFile(Document):
     forecast: list[ForecastSettings] = Field([], description="tables that are each headed [[forecast]]")
     run: StudyRun = StudyRun()
 
-    @field_validator("data", "forecast", mode="before")
-    @classmethod
-    def _listed(cls, value: Any) -> Any:
-        return [value] if isinstance(value, dict) else value
+    _listed = field_validator("data", "forecast", mode="before")(listed)

@@ -58,6 +58,11 @@ def unquoted_within(entry: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: read(value) if key in keys else value for key, value in entry.items()}
 
 
+def listed(value: Any) -> Any:
+    """A table that may be repeated, as a list even if it was headed as a single one."""
+    return [value] if isinstance(value, dict) else value
+
+
 def setting(meaning: str, form: str, default: Any = ..., **limits: Any) -> Any:
     """A key of a table. `meaning` is whole sentences, and `form` completes the sentence "It must be ..."."""
     return Field(default, title=meaning, description=form, **limits)
@@ -191,7 +196,7 @@ def _explain(kind: type[Section], content: Any, error: Any) -> str:
 def _suggestion(key: str, section: type[Section], document: type[Section]) -> str:
     for name, field in document.model_fields.items():
         home = _section_in(field.annotation)
-        if home not in (None, section) and key in keys_of(home):  # type: ignore[union-attr]
+        if home is not None and home is not section and key in keys_of(home):
             return f"It belongs under [{name}]."
     near = get_close_matches(key.lower(), list(keys_of(section)), 1)
     return f"Did you mean {near[0]}?" if near else f"The choices are {', '.join(keys_of(section))}."

@@ -11,14 +11,19 @@ import pandas as pd
 from scipy.constants import Avogadro, electron_volt
 
 from pcksurrogate.space import Array
-from pymc_ext.calibration import Result
+from pymc_ext.calibration import Result, best_outputs
 from pymc_ext.calibration.verdict import Check
 from pymc_ext.diagnostics import scalar_draws
+from pymc_ext.model import innovations
 from pymc_ext.tds.experiment import Experiment
+from pymc_ext.tds.forward import Forward
+from pymc_ext.tds.model import observations
 
 # A larger count clearly wins by odds of 20 to 1, beyond twice the evidences' own error.
 CLEAR_LOG_ODDS = 3.0
 KJ_PER_MOL_IN_EV = 1e3 / Avogadro / electron_volt
+# The draws at which the traps' shares are computed, and at which the solver is tried on finer grids.
+SHARE_DRAWS, REFINED_DRAWS = 100, 24
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,10 @@ class TrapFindings:
         return self.result.check
 
     @cached_property
+    def forward(self) -> Forward:
+        return Forward(self.experiment, self.count)
+
+    @cached_property
     def counts(self) -> pd.DataFrame:
         rows = {
             count: {
@@ -52,16 +61,31 @@ class TrapFindings:
 
     @cached_property
     def traps(self) -> pd.DataFrame:
-        x, rows = parameter_draws(self.result), {}
-        held, released = hydrogen_shares(self.experiment, x)
-        for i in range(self.count):
-            energy, density = x[:, 2 * i], x[:, 2 * i + 1]
-            columns = {"kJ_per_mol": energy, "eV": energy * KJ_PER_MOL_IN_EV, "mol_per_m3": density}
-            columns |= {"hydrogen_share": held[:, i + 1], "spectrum_share": released[:, i + 1]}
-            rows[i + 1] = {
+        return self.traps_in(0)
+
+    def traps_in(self, index: int) -> pd.DataFrame:
+        """The table of traps for the spectrum at this index, and for its specimen."""
+        x, forward, rows = parameter_draws(self.result), self.forward, {}
+        fitted, (held, released) = forward.named(x), _hydrogen_shares(forward, x, index)
+        for i, trap in enumerate(forward.traps, 1):
+            binding = trap.binding(fitted)
+            leaving = binding + self.experiment.setup.plate.activation_energy / 1e3
+            columns = {
+                "kJ_per_mol": binding,
+                "eV": binding * KJ_PER_MOL_IN_EV,
+                "mol_per_m3": trap.density(self.experiment.spectra[index].specimen).among(fitted),
+                "hydrogen_share": held[:, i],
+                "spectrum_share": released[:, i],
+                "detrapping_kJ_per_mol": leaving,
+                "detrapping_eV": leaving * KJ_PER_MOL_IN_EV,
+            }
+            rows[i] = {
                 key: value
                 for name, v in columns.items()
-                for key, value in ((name, v.mean()), (f"{name}_sd", v.std(ddof=1)))
+                for key, value in (
+                    (name, np.mean(v)),
+                    (f"{name}_sd", np.std(v, ddof=1) if np.ndim(v) else 0.0),
+                )
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("trap")
 
@@ -87,21 +111,14 @@ def parameter_draws(result: Result) -> Array:
     )
 
 
-def best_draw(experiment: Experiment, result: Result) -> Array:
-    """The draw whose spectra lie nearest the data. A mean between modes might fit nothing."""
-    x = parameter_draws(result)
-    edges = np.cumsum([len(spectrum.rates) for spectrum in experiment.spectra])[:-1]
-    curves = np.split(result.surrogate.predict(x), edges, axis=1)
-    costs = (
-        len(s.rates) * np.log(np.sum((c - s.rates) ** 2, 1))
-        for s, c in zip(experiment.spectra, curves, strict=True)
-    )
-    return x[np.argmin(sum(costs))]
+def best_point(result: Result) -> Array:
+    """The solver's parameters in its best run. A mean between modes might fit nothing."""
+    return np.array([result.best[name] for name in result.settings["bounds"]])
 
 
 def residuals(experiment: Experiment, result: Result) -> list[Array]:
-    """Of each spectrum, as shares of its peak, by the solver itself."""
-    curves = experiment.curves(best_draw(experiment, result))
+    """Of each spectrum in the best run, as shares of its peak."""
+    curves = observations(experiment).split(best_outputs(result))
     return [
         (data.rates - curve) / data.rates.max()
         for data, curve in zip(experiment.spectra, curves, strict=True)
@@ -113,17 +130,32 @@ def misfits(experiment: Experiment, result: Result) -> list[float]:
     return [float(np.sqrt(np.mean(part**2))) for part in residuals(experiment, result)]
 
 
-def hydrogen_shares(experiment: Experiment, x: Array) -> tuple[Array, Array]:
-    """The (draw, 1 + traps) shares of the hydrogen at the ramp's start, and of that in the first spectrum."""
-    data, held, released = experiment.spectra[0], [], []
-    for row in x[:: max(len(x) // 200, 1)]:
-        kelvin, content = experiment.setup.plate.contents(
-            *experiment.physical(row), data.heating_rate, data.temperatures[-1]
+def solver_error(found: TrapFindings) -> tuple[float, float]:
+    """About how many sds the solver's own error moves the posterior, and its largest share of a peak.
+
+    Both come from grids that are twice as fine, at some draws. They leave a quarter of the error.
+    """
+    data, finer = observations(found.experiment), Forward(found.experiment, found.count, 2)
+    draws = {name: values.ravel() for name, values in scalar_draws(found.result.idata).items()}
+    peaks = np.concatenate([np.full(len(series.values), series.values.max()) for series in data.series])
+    changes, largest = [], 0.0
+    for row in np.linspace(0, len(draws[finer.names[0]]) - 1, REFINED_DRAWS).astype(int):
+        point = {name: values[row] for name, values in draws.items()}
+        x = np.array([point[name] for name in finer.names])
+        usual, fine = found.forward(x), finer(x)
+        scores = [np.concatenate(innovations(data, outputs, point)) for outputs in (usual, fine)]
+        changes.append((scores[0] @ scores[0] - scores[1] @ scores[1]) / 2)
+        largest = max(largest, float(np.max(np.abs(fine - usual) / peaks)))
+    return 4 / 3 * float(np.std(changes, ddof=1)), 4 / 3 * largest
+
+
+def _hydrogen_shares(forward: Forward, x: Array, index: int) -> Array:
+    """The (2, draw, 1 + traps) shares of the hydrogen when the measurement starts, and of that in one spectrum."""
+    first, amounts = forward.experiment.spectra[index].times[0], []
+    for row in x[:: max(len(x) // SHARE_DRAWS, 1)]:
+        details = forward.details(row, index)
+        start = min(np.searchsorted(details.times, first), len(details.times) - 2)
+        amounts.append(
+            [details.contents[0], np.trapezoid(details.parts[start:], details.times[start:], axis=0)]
         )
-        held.append(content[0])
-        released.append(
-            content[min(np.searchsorted(kelvin, data.temperatures[0]), len(kelvin) - 2)] - content[-1]
-        )
-    return tuple(
-        np.array(part) / np.maximum(np.sum(part, axis=1, keepdims=True), 1e-300) for part in (held, released)
-    )  # type: ignore[return-value]
+    return np.moveaxis(amounts / np.maximum(np.sum(amounts, axis=2, keepdims=True), 1e-300), 1, 0)

@@ -15,10 +15,11 @@ import numpy as np
 from pcksurrogate._support import PathLike, cores, folder_lock, progress_bar, starmap
 from pcksurrogate.errors import some, warn
 from pymc_ext.calibration import Result, calibrate
-from pymc_ext.calibration.verdict import MISFIT, is_correlated, lag_one_correlation
+from pymc_ext.calibration.verdict import MISFIT, MOST_ERROR_SD, is_correlated, lag_one_correlation
 from pymc_ext.errors import CalibrationWarning, shown_later
 from pymc_ext.tds.experiment import Experiment, read_experiment
-from pymc_ext.tds.findings import TrapFindings, choose_count, residuals
+from pymc_ext.tds.findings import TrapFindings, choose_count, residuals, solver_error
+from pymc_ext.tds.forward import Forward
 from pymc_ext.tds.model import trap_model
 from pymc_ext.tds.report import draw_contributions, write_trap_report
 
@@ -32,16 +33,16 @@ class TrapFit(TrapFindings):
     Attributes
     ----------
     count : int
-        The smallest number of traps that no larger one clearly beats.
+        The smallest number of traps, in all, that no larger one clearly beats.
     result : Result
         That count's calibration, with ``binding_energy_1``, ``density_1``, ... in kJ/mol and
-        mol/m³, weakest trap first.
+        mol/m³. The traps of ``[[trap]]`` tables come first, and then those of ``[traps]``, weakest first.
     check : Check
         Its verdict and warnings.
     results : dict
         The calibration of each count.
     traps, counts : pandas.DataFrame
-        The table of traps, and the comparison of counts.
+        The table of traps, with the first spectrum's densities and shares, and the comparison of counts.
     """
 
     def plot(self) -> Any:
@@ -64,7 +65,7 @@ class TrapFit(TrapFindings):
 
     def __str__(self) -> str:
         counts = self.counts.to_string(formatters={"misfit": "{:.1%}".format}, float_format="{:.2f}".format)
-        return f"{counts}\n\n{self.count} trap(s), in kJ/mol and mol/m³:\n{self.result}"
+        return f"{counts}\n\n{self.count} trap(s):\n{self.result}"
 
     __repr__ = __str__
 
@@ -96,7 +97,7 @@ def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
         results: dict[int, Result] = {}
         # The solver is too quick to be worth sending out, so it is the counts that share the cores.
         counts = experiment.counts[::-1]
-        processes = min(experiment.run.workers or cores(), len(counts))
+        processes = min(experiment.file.run.workers or cores(), len(counts))
         with progress_bar(len(counts), processes > 1) as report:
             report(f"fitting {some(experiment.counts)} traps", 0)
             jobs = [(experiment, count, out) for count in counts]
@@ -106,6 +107,7 @@ def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
         chosen = choose_count({count: (r.log_evidence, r.log_evidence_error) for count, r in results.items()})
         check = results[chosen].check
         notes = (*_misfit_notes(experiment, results[chosen]), *_count_notes(results, chosen), *check.warnings)
+        notes += _solver_notes(TrapFit(experiment, results, chosen))
         notes += tuple(note for spectrum in experiment.spectra for note in spectrum.notes)
         results[chosen] = replace(results[chosen], check=replace(check, warnings=notes))
         found = TrapFit(experiment, results, chosen)
@@ -116,13 +118,16 @@ def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
 
 def _calibrate(experiment: Experiment, count: int, out: Path | None) -> bytes:
     """One count's result, pickled here because joblib's own pickler fails on a model with a CustomDist."""
-    settings = experiment.run
+    settings = experiment.file.run
     # Correlated errors leave a much wider posterior for the surrogate to cover.
-    runs = settings.runs or EXACT_DRAWS + RUNS_FOR_EACH_TRAP * count * (1 + experiment.correlated)
+    runs = settings.runs or EXACT_DRAWS + RUNS_FOR_EACH_TRAP * count * (1 + experiment.file.errors.correlated)
     with shown_later():
         result = calibrate(
-            experiment,
-            experiment.bounds(count),
+            Forward(experiment, count),
+            {
+                entry.name: {"bounds": entry.bounds(), "unit": entry.unit}
+                for entry in experiment.unknowns(count)
+            },
             runs=runs,
             sampler="smc",
             random_seed=settings.seed,
@@ -144,13 +149,30 @@ def _misfit_notes(experiment: Experiment, result: Result) -> list[str]:
     )
     cure = (
         "The correlated error model widens the intervals for that, but cannot mend the physics."
-        if experiment.correlated
+        if experiment.file.errors.correlated
         else "The intervals assume independent errors, and so are too narrow. Set correlated = true under [errors]."
     )
     return [
         f"{MISFIT} to within noise. The RMS misfit, as a share of the peak, is {sizes}. It is systematic: "
         f"neighbouring residuals are correlated, at {correlation:.2f}. {cure}"
     ]
+
+
+def _solver_notes(found: TrapFit) -> tuple[str, ...]:
+    shift, share = solver_error(found)
+    if shift <= MOST_ERROR_SD:
+        return ()
+    # The error falls with the square of the refinement.
+    needed = int(
+        np.ceil(
+            found.experiment.file.run.refinement * np.sqrt(np.nan_to_num(shift, nan=2) / (MOST_ERROR_SD / 2))
+        )
+    )
+    return (
+        f"The solver's own error matters beside the noise. On finer grids the spectra change by up to {share:.2%} of "
+        f"their peak, which would move the estimates by about {shift:.1f} sd. "
+        f"Set refinement = {min(needed, 16)} under [run].",
+    )
 
 
 def _count_notes(results: dict[int, Result], chosen: int) -> list[str]:

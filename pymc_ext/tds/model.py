@@ -17,42 +17,43 @@ from pymc_ext.model import (
     add_likelihood,
     as_data,
     limits_among,
-    log_uniform,
+    uniform,
 )
 from pymc_ext.tds.experiment import Experiment
 
 
 def observations(experiment: Experiment) -> Observations:
-    """The spectra as data. Correlated errors fade with the difference in temperature."""
+    """The spectra as data. Correlated errors fade with the difference in temperature, or in time."""
     series = []
     for number, spectrum in enumerate(experiment.spectra, 1):
-        suffix = f"_{number}" * (len(experiment.spectra) > 1)
-        caption = Caption(
-            f"desorption ({spectrum.unit})", "temperature (K)", spectrum.temperatures, title=spectrum.name
-        )
+        suffix, x = f"_{number}" * (len(experiment.spectra) > 1), spectrum.place(spectrum.times)
         series.append(
             Series(
                 spectrum.rates,
-                None if spectrum.sigma is None else np.full(len(spectrum.rates), spectrum.sigma),
+                None if spectrum.sigma is None else np.full(len(x), spectrum.sigma),
                 suffix,
-                correlated=experiment.correlated,
-                along=spectrum.temperatures,
-                variable=(f"rate{suffix}", f"temperature{suffix}"),
-                caption=caption,
+                correlated=experiment.file.errors.correlated,
+                along=x,
+                variable=(f"rate{suffix}", spectrum.x_name.split()[0] + suffix),
+                caption=Caption(f"desorption ({spectrum.unit})", spectrum.x_name, x, title=spectrum.name),
             )
         )
     return Observations(series)
 
 
 def trap_model(op: SurrogateOp, experiment: Experiment, count: int) -> None:
-    """Add the priors and the likelihood to the model in context."""
-    variables, (weaker, highest) = [], map(as_data, experiment.energies)
-    for name, (low, high, *log) in experiment.bounds(count).items():
-        if log:
-            variables.append(log_uniform(name, low, high))
+    """Add the priors and the likelihood to the model in context. Traps that are alike come weakest first."""
+    ordered = [trap.energy.name for trap in experiment.traps(count)[len(experiment.listed) :]]
+    variables, weaker = [], None
+    for unknown in experiment.unknowns(count):
+        name, low, high = unknown.name, unknown.low, unknown.high
+        if name in ordered:
+            lowest = as_data(low) if weaker is None else weaker
+            variables.append(
+                weaker := _lowest_of(name, lowest, as_data(high), len(ordered) - ordered.index(name))
+            )
         else:
-            weaker = _lowest_of(name, weaker, highest, count - len(variables) // 2)
-            variables.append(weaker)
+            variables.append(uniform(name, low, high, unknown.log))
     add_likelihood(op(pt.stack(variables)), observations(experiment))
 
 

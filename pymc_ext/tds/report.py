@@ -1,79 +1,116 @@
-"""What the report on an experiment adds: the traps, their parts in the spectra, and the comparison of counts."""
+"""What the report on an experiment adds: the traps, their parts in the spectra and in depth, and the counts."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from scipy.constants import Avogadro
 
 from pcksurrogate.plots import literal
 from pymc_ext.diagnostics import plus_minus
 from pymc_ext.report import WIDTH, Part, new_figure, write_report
-from pymc_ext.tds.findings import CLEAR_LOG_ODDS, TrapFindings, best_draw, misfits
+from pymc_ext.tds.findings import CLEAR_LOG_ODDS, TrapFindings, best_point, misfits
 from pymc_ext.tds.model import observations
+
+# A profile shows this many decades of concentration.
+DECADES = 6
 
 
 def write_trap_report(fit: TrapFindings, out: Path) -> None:
-    experiment, spectra = fit.experiment, fit.experiment.spectra
-    sizes = zip(misfits(experiment, fit.result), spectra, strict=True)
-    introduction = (
-        f"With {fit.count} trap(s), the RMS misfit is "
-        + "; ".join(f"{misfit:.1%} of the peak for {data.name}" for misfit, data in sizes)
-        + ". Binding energies are in kJ/mol, densities and concentrations in mol/m³, and σ in its spectrum's unit. "
-        "The model assumes traps in local equilibrium with the lattice, and a uniformly charged plate."
+    experiment = fit.experiment
+    sizes = zip(misfits(experiment, fit.result), experiment.spectra, strict=True)
+    introduction = f"With {fit.count} trap(s), the root-mean-square misfit is " + "; ".join(
+        f"{misfit:.1%} of the peak for {data.name}" for misfit, data in sizes
     )
-    extra = [_traps(fit), *([_counts(fit)] if len(fit.results) > 1 else [])]
+    # The first spectrum of each specimen stands for it.
+    specimens = [data.specimen for data in experiment.spectra]
+    firsts = [specimens.index(specimen) for specimen in dict.fromkeys(specimens)]
+    extra = [*_traps(fit, firsts), _profiles(fit, firsts), *([_counts(fit)] if len(fit.results) > 1 else [])]
+    data = observations(experiment)
     write_report(
         out,
         fit.result,
         experiment.title,
-        observations(experiment),
+        data,
         source=experiment.text,
-        introduction=introduction,
+        introduction=f"{introduction}.",
         extra=extra,
     )
 
 
 def draw_contributions(fit: TrapFindings, figure: Figure) -> Figure:
-    """Each spectrum with the best draw's curve, and the rate at which each trap empties."""
-    experiment, x = fit.experiment, best_draw(fit.experiment, fit.result)
-    figure.set_size_inches(WIDTH, 3.6 * len(experiment.spectra))
-    axes = figure.subplots(len(experiment.spectra), squeeze=False)[:, 0]
-    for ax, data in zip(axes, experiment.spectra, strict=True):
-        kelvin, content = experiment.setup.plate.contents(
-            *experiment.physical(x), data.heating_rate, data.temperatures[-1]
-        )
-        shown = kelvin >= data.temperatures[0]
-        rates = (-np.gradient(content, kelvin, axis=0) * data.heating_rate / data.size)[shown]
-        for i in range(fit.count):
-            ax.fill_between(
-                kelvin[shown], rates[:, i + 1], alpha=0.4, label=f"trap {i + 1}, {x[2 * i]:.0f} kJ/mol"
-            )
-        ax.plot(kelvin[shown], rates[:, 0], ":", color="0.4", label="lattice")
-        ax.plot(kelvin[shown], rates.sum(axis=1), color="0.15", linewidth=1.2, label="all together")
-        ax.plot(data.temperatures, data.rates, ".", color="k", markersize=5, label="data")
-        ax.set(
-            xlabel="temperature (K)", ylabel=literal(f"desorption ({data.unit})"), title=literal(data.name)
-        )
-        ax.legend(frameon=False)
+    """Each spectrum with the best run's curve, and the rate at which each trap empties."""
+    spectra, x = fit.experiment.spectra, best_point(fit.result)
+    figure.set_size_inches(WIDTH, 3.3 * len(spectra))
+    for index, (ax, data) in enumerate(
+        zip(figure.subplots(len(spectra), squeeze=False)[:, 0], spectra, strict=True)
+    ):
+        details = fit.forward.details(x, index)
+        shown = details.times >= data.times[0]
+        places, parts = data.place(details.times[shown]), details.parts[shown]
+        for i in range(1, fit.count + 1):
+            ax.fill_between(places, parts[:, i], color=f"C{i - 1}", alpha=0.4, label=f"trap {i}")
+        ax.plot(places, parts[:, 0], ":", color="0.4", label="lattice")
+        ax.plot(places, parts.sum(axis=1), color="0.15", linewidth=1.2, label="all together")
+        ax.plot(data.place(data.times), data.rates, ".", color="k", markersize=4, label="data")
+        ax.set(xlabel=data.x_name, ylabel=literal(f"desorption ({data.unit})"), title=literal(data.name))
+    figure.legend(*ax.get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=4)
     return figure
 
 
-def _traps(fit: TrapFindings) -> Part:
-    table = [["Trap", "kJ/mol", "eV", "mol/m³", "sites/m³", "% of the hydrogen", "% of the spectrum"]]
-    columns = [("kJ_per_mol", 1), ("eV", 1), ("mol_per_m3", 1), ("mol_per_m3", Avogadro)]
-    columns += [("hydrogen_share", 100), ("spectrum_share", 100)]
-    for number, trap in fit.traps.iterrows():
-        pairs = ((trap[name] * scale, trap[f"{name}_sd"] * scale) for name, scale in columns)
-        table.append([str(number), *(plus_minus(mean, sd) for mean, sd in pairs)])
+def _traps(fit: TrapFindings, firsts: list[int]) -> list[Part]:
+    def table(traps: pd.DataFrame, columns: dict[str, tuple[str, float]]) -> list[list[str]]:
+        rows = [["Trap", *columns]]
+        for number, trap in traps.iterrows():
+            pairs = ((trap[name] * scale, trap[f"{name}_sd"] * scale) for name, scale in columns.values())
+            rows.append([str(number), *(plus_minus(mean, sd) if sd else f"{mean:.4g}" for mean, sd in pairs)])
+        return rows
+
+    energies = {"Binding (kJ/mol)": "kJ_per_mol", "Binding (eV)": "eV"}
+    energies |= {"Detrapping (kJ/mol)": "detrapping_kJ_per_mol", "Detrapping (eV)": "detrapping_eV"}
+    amounts = {"mol/m³": ("mol_per_m3", 1.0), "sites/m³": ("mol_per_m3", Avogadro)}
+    if (host := fit.experiment.setup.amount["hostshare"]) > 0:
+        amounts["at.%"] = "mol_per_m3", 100 / host
+    amounts |= {"% of the hydrogen": ("hydrogen_share", 100), "% of the spectrum": ("spectrum_share", 100)}
     text = (
-        "Binding energies and densities, as mean ± sd, weakest trap first. The shares are of the hydrogen in the "
-        "plate when the ramp starts, and of that released within the (first) measured spectrum; the lattice has the "
-        "rest. A deep trap's curve may dip below zero while it captures hydrogen."
+        "The binding energy is how much lower a trap lies than a lattice site. The detrapping energy adds the "
+        "lattice's activation energy to that. Values are means ± sds, and those without an sd were fixed."
     )
-    return Part("Traps", text, table, {"traps": draw_contributions(fit, new_figure(1))})
+    text += " These are means over separate solutions, so quote those above." * (len(fit.result.modes) > 1)
+    parts = [Part("Traps", text, table(fit.traps, {title: (name, 1) for title, name in energies.items()}))]
+    for index in firsts:
+        data = fit.experiment.spectra[index]
+        text = (
+            f"These are the densities{f' in specimen {data.specimen}' * (data.specimen is not None)}, before any "
+            "profile. The shares are of the hydrogen in the plate when the measurement starts, and of that released "
+            f"within {data.name}. The lattice has the rest."
+        )
+        parts.append(Part("", text, table(fit.traps_in(index) if index else fit.traps, amounts)))
+    text = "Each trap's part is the rate at which it empties. It dips below zero while a deep trap captures hydrogen."
+    return [*parts, Part("", text, figures={"traps": draw_contributions(fit, new_figure(1))})]
+
+
+def _profiles(fit: TrapFindings, firsts: list[int]) -> Part:
+    figure, experiment = new_figure(0.5 + 2.6 * len(firsts)), fit.experiment
+    for index, ax in zip(firsts, figure.subplots(len(firsts), squeeze=False)[:, 0], strict=True):
+        details = fit.forward.details(best_point(fit.result), index)
+        depths, profile = 1e6 * (details.edges[1:] + details.edges[:-1]) / 2, details.profile
+        ax.plot(depths, profile[0], ":", color="0.4", label="lattice")
+        for i in range(1, fit.count + 1):
+            ax.plot(depths, profile[i], color=f"C{i - 1}", label=f"trap {i}")
+        top, specimen = max(profile.max(), 1e-100), experiment.spectra[index].specimen
+        ax.set(ylim=(top * 10.0**-DECADES, 3 * top), yscale="log", ylabel="hydrogen (mol/m³)")
+        shallow = any(stage.flux for stage in experiment.setup.stages) or any(
+            t.form.depth < np.inf for t in fit.forward.traps
+        )
+        ax.set(xscale="log" if shallow else "linear", xlabel="depth below the front (µm)")
+        ax.set_title(literal(f"specimen {specimen}" * (specimen is not None)))
+    figure.legend(*ax.get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=5)
+    text = "This is where the best run has the hydrogen after all the stages and the rest, when the measurement starts."
+    return Part("The depth profile", text, figures={"profile": figure})
 
 
 def _counts(fit: TrapFindings) -> Part:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from pymc_ext.study import Document, RunSettings, Section, TableSource, setting
+from pymc_ext.study import Document, RunSettings, Section, TableSource, listed, setting
+
+Faces = Literal["front", "back", "both"]
+FACES = '"front", "back" or "both"'
 
 
 def _quantity(meaning: str, example: str, default: Any = ...) -> Any:
@@ -22,6 +25,20 @@ class Material(Section):
         "The density of the sites that hydrogen diffuses through.", "8.47e5 mol/m^3"
     )
     density: Any = _quantity("The mass density. It is needed only to convert wppm.", "7.8474 g/cm^3", None)
+    host_atoms: Any = _quantity(
+        "The density of the metal's own atoms. It is needed only to convert at.fr., at.% and appm.",
+        "6.3e28 1/m^3",
+        None,
+    )
+    recombination: Any = _quantity(
+        "K₀, if a face loses K₀ exp(−Eᵣ/RT) c² atoms for each unit of area and time. It may also be in m^4/mol/s. "
+        "A range `[low, high]` infers it. Without it, the faces are no barrier.",
+        "3e-15 m^4/s",
+        None,
+    )
+    recombination_energy: Any = _quantity(
+        "Eᵣ in the same formula. It may be negative, and is 0 by default.", "1.2 eV", None
+    )
 
 
 class Specimen(Section):
@@ -29,33 +46,76 @@ class Specimen(Section):
 
     thickness: Any = _quantity("The whole thickness, from face to face.", "6.3 mm")
     initial_concentration: Any = _quantity(
-        "The hydrogen in the lattice, not in the traps, before the rest. A range `[low, high]` infers it.",
+        "The hydrogen in the lattice, not in the traps, before the first stage. A range `[low, high]` infers it. "
+        "It is 0 by default if a stage brings hydrogen in, or a trap is `filled`.",
         "0.06 mol/m^3",
+        None,
     )
-    start_temperature: Any = _quantity("The temperature of the rest, at which the ramp starts.", "293.15 K")
-    rest: Any = _quantity("The time between charging and the ramp.", "2700 s", "0 s")
+    start_temperature: Any = _quantity(
+        "The temperature of the rest, at which a ramp starts. Only those two need it.", "293.15 K", None
+    )
+    rest: Any = _quantity("The time between the last stage and the measurement.", "2700 s", "0 s")
+    area: Any = _quantity(
+        "The area of one face. Only a signal such as D/s or mol/s needs it.", "1.8 cm^2", None
+    )
     isotope: Any = setting(
         "It converts wppm, and does not rescale the diffusivity.", '"H", "D", "T" or a molar mass', "H"
     )
 
 
+class StageSettings(Section):
+    """What happens before the measurement, in order. A stage with only its first two keys is a rest."""
+
+    duration: Any = _quantity("How long it lasts.", "72 h")
+    temperature: Any = _quantity("The temperature throughout.", "370 K")
+    flux: Any = _quantity(
+        "The atoms that are implanted through the front, less those reflected.", "2.5e19 D/m^2/s", None
+    )
+    depth: Any = _quantity("With `flux`: the depth at which they stop.", "4.5 nm", None)
+    concentration: Any = _quantity(
+        "The lattice concentration at which charging holds the `faces`. A range `[low, high]` infers it.",
+        "0.05 mol/m^3",
+        None,
+    )
+    faces: Faces | None = setting(
+        "With `concentration`: the faces that are charged. By default both are.", FACES, None
+    )
+
+
 class SpectrumSettings(TableSource):
-    """One measured spectrum. Repeat the table to fit several heating rates with shared traps."""
+    """One measured spectrum. Repeat the table to fit several heating rates, or several specimens, together."""
 
     file: str | None = setting(
-        "The table of temperatures and desorption rates.", "a file's name, in quotes", None
+        "The table of temperatures, or with a `programme` times, and desorption rates.",
+        "a file's name, in quotes",
+        None,
     )
     data: Any = setting("From Python only, in place of `file`.", "a pair (temperatures, rates)", None)
-    heating_rate: Any = _quantity("How fast the temperature rises.", "200 K/h")
+    heating_rate: Any = _quantity("How fast the temperature rises.", "200 K/h", None)
+    programme: Any = setting(
+        "In place of `heating_rate`: times and temperatures, with straight lines between them. The data then give "
+        "the time on the same clock, or the temperature if that only rises.",
+        'pairs such as [["0 s", "300 K"], ["10 min", "450 K"]], or the name of a table with units in its header',
+        None,
+    )
+    faces: Faces | None = setting(
+        "The faces whose fluxes the signal adds. By default a flux is that of one face, which is refused if the faces "
+        "differ, and any other signal is of both.",
+        FACES,
+        None,
+    )
+    specimen: str | None = setting(
+        "Which of the traps' densities are this spectrum's.", "a name, in quotes", None
+    )
     units: list[str] | None = setting(
-        "The units of the temperature and the rate, where the file's header does not give them.",
+        "The units of the temperature or time and of the rate, where the file's header does not give them.",
         'two units, such as ["K", "wppm/s"]',
         None,
         min_length=2,
         max_length=2,
     )
     columns: list[str | int] | None = setting(
-        "The columns of the temperature and the rate, where the file has more than two.",
+        "The columns of the temperature or time and of the rate, where the file has more than two.",
         "two names or numbers",
         None,
         min_length=2,
@@ -69,17 +129,49 @@ class SpectrumSettings(TableSource):
     )
 
 
-class Traps(Section):
-    """What is known of the traps beforehand."""
+class TrapSettings(Section):
+    """One trap. Repeat the table for each. Give one of its two energies. A range is fitted, and one value is fixed."""
 
-    count: int | list[int] = setting(
-        "How many traps there are, up to 8.", "a whole number, or a list of those to compare"
-    )
     binding_energy: Any = setting(
-        "The prior is uniform in it.", 'a range such as ["30 kJ/mol", "120 kJ/mol"]'
+        "The prior is uniform in it.", 'a quantity, or a range such as ["30 kJ/mol", "120 kJ/mol"]', None
+    )
+    detrapping_energy: Any = setting(
+        "The binding energy plus the lattice's `activation_energy`.",
+        'a quantity, or a range such as ["1.2 eV", "1.8 eV"]',
+        None,
     )
     density: Any = setting(
-        "The prior is uniform in its logarithm.", 'a range such as ["0.1 mol/m^3", "30 mol/m^3"]'
+        "Its sites in a unit of volume. The prior is uniform in the logarithm. A table, as in `{ A = ..., B = ... }`, "
+        "gives each specimen its own.",
+        'a quantity, or a range such as ["0.1 mol/m^3", "30 mol/m^3"]',
+    )
+    depth: Any = _quantity(
+        "The depth below the front at which its sites end. By default they are uniform.", "2.5 um", None
+    )
+    edge: Any = _quantity(
+        "It smooths that end, to the density over 1 + exp((x − depth)/edge).", "0.5 um", None
+    )
+    detrapping_prefactor: Any = _quantity(
+        "p₀, which turns kinetics on. Without it the trap is in equilibrium.", "1e13 1/s", None
+    )
+    trapping_prefactor: Any = _quantity(
+        "k₀, which is p₀ by default. In m^3/s it is k₀ over `lattice_sites`.", "1e13 1/s", None
+    )
+    filled: float | None = setting(
+        "With kinetics: the share of its sites that is filled at the very start.",
+        "a number from 0 to 1",
+        None,
+        ge=0,
+        le=1,
+    )
+
+
+class Traps(TrapSettings):
+    """Traps that are alike, and may be counted. It takes the keys of `[[trap]]` too, and may stand beside those."""
+
+    count: int | list[int] = setting(
+        "How many of these there are. There may be 8 traps in all.",
+        "a whole number, or a list of those to compare",
     )
 
 
@@ -101,6 +193,13 @@ class ExperimentRun(RunSettings):
         None,
         ge=5,
     )
+    refinement: int = setting(
+        "How many times finer than usual the solver's grids are. A warning says when to raise it.",
+        "a whole number from 1 to 16",
+        1,
+        ge=1,
+        le=16,
+    )
     workers: int | None = setting(
         "How many counts are fitted at once. By default it is one for each core.",
         "a whole number of at least 1",
@@ -112,12 +211,16 @@ class ExperimentRun(RunSettings):
 class Conditions(Document):
     material: Material
     specimen: Specimen
+    stage: list[StageSettings] = Field([], description="tables that are each headed [[stage]]")
 
 
 class ExperimentFile(Conditions):
     spectrum: list[SpectrumSettings] = Field(
         min_length=1, description="one or more tables, each headed [[spectrum]]"
     )
-    traps: Traps
+    trap: list[TrapSettings] = Field([], description="tables that are each headed [[trap]]")
+    traps: Traps | None = None
     errors: Errors = Errors()
     run: ExperimentRun = ExperimentRun()
+
+    _listed = field_validator("stage", "spectrum", "trap", mode="before")(listed)

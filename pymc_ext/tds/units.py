@@ -17,7 +17,21 @@ from pcksurrogate.errors import InputError
 Kind = Mapping[str, float]
 ENERGY: Kind = {"J/mol": 1.0, "J": Avogadro}
 AMOUNT: Kind = {"mol/m^3": 1.0, "1/m^3": 1 / Avogadro}
+FLUX: Kind = {"mol/m^2/s": 1.0, "1/m^2/s": 1 / Avogadro}
 TEMPERATURE: Kind = {"K": 1.0}
+TIME: Kind = {"s": 1.0}
+LENGTH: Kind = {"m": 1.0}
+# Atoms a second. Only a unit that names atoms or molecules is that, since counts and ppm are plain numbers too.
+COUNTED = "1/second"
+# A kind has NaN for a unit that needs one of these keys, which was not given.
+NEEDS = {"wppm": ("material.density", "7.87 g/cm^3"), "hostshare": ("material.host_atoms", "6.3e28 1/m^3")}
+AREA = "specimen.area", "1.8 cm^2"
+# Shares of the host's atoms.
+FRACTIONS = {
+    r"at(?:om(?:ic)?)?\.? ?fr(?:ac(?:tion)?)?\.?": "hostshare",
+    r"at(?:om(?:ic)?)?\.? ?%": "centihostshare",
+    r"a(?:t\.?|tomic)? ?ppm": "microhostshare",
+}
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 MOLECULES = r"(?<![A-Za-z])(?:H2|D2|T2|HD|molecules?)(?![A-Za-z\d])"
 ATOMS = r"(?<![A-Za-z])(?:H|D|atoms?|at\.?|sites?|traps?)(?![A-Za-z\d])"
@@ -30,6 +44,7 @@ def _registry() -> Any:
     registry: Any = pint.UnitRegistry()
     # Its own dimension, since only the specimen's density and the isotope turn it into an amount.
     registry.define("wppm = [mass_fraction]")
+    registry.define("hostshare = [host_fraction]")
     return registry
 
 
@@ -40,6 +55,8 @@ def convert(values: Any, unit: str, kind: Kind) -> Any:
     text = re.sub(
         r"(?i)(?:°|\bdeg(?:rees?)?\.?) ?C(?:elsius)?\b|\bcelsius\b|(?-i:\bC\b)", "degC", text
     ).replace("°K", "K")
+    for spelling, name in FRACTIONS.items():
+        text = re.sub(rf"(?i)\b{spelling}(?![A-Za-z])", f"{name} ", text)
     molecular, scale = re.search(MOLECULES, text) is not None, 1.0
     if factor := re.match(r"\s*[x×*]?\s*(?:10(?:\^|\*\*)([-+]?\d\d?)|(1[eE][-+]?\d\d?))\s", text):
         scale, text = float(factor[2] or f"1e{factor[1]}"), text[factor.end() :]
@@ -52,6 +69,8 @@ def convert(values: Any, unit: str, kind: Kind) -> Any:
     # "mol/m2 s" is commonly written for mol/(m² s).
     for spelling in (text, f"{top}/({bottom.replace('/', ' ')})"):
         for target, size in kind.items():
+            if target == COUNTED and not (counts_what(unit) and re.fullmatch(r"1? ?/ *\w+|\w+\*\*-1", text)):
+                continue
             try:
                 quantity = _registry().Quantity(values, _registry().parse_units(spelling))
                 return (
@@ -76,8 +95,18 @@ def counts_what(text: str) -> str | None:
     return "molecules" if re.search(f"(?i){MOLECULES}", text) else "atoms" if re.search(ATOMS, text) else None
 
 
-def quantity(given: Any, kind: Kind, key: str, example: str, zero: bool = False) -> float:
-    """Read a text such as "6.3 mm", or a Pint quantity. It must be positive, unless `zero` allows that too."""
+def require_known_size(unit: str, kind: Kind) -> None:
+    """Refuse a unit of this kind that only a missing key could convert."""
+    for target in (target for target, size in kind.items() if np.isnan(size)):
+        if convert(1.0, unit, {target: 1.0}) is not None:
+            key, example = NEEDS.get(target.partition("/")[0], AREA)
+            raise InputError(f'{key} is missing, and {unit!r} needs it. Give it like "{example}".')
+
+
+def quantity(
+    given: Any, kind: Kind, key: str, example: str, zero: bool = False, signed: bool = False
+) -> float:
+    """Read a text such as "6.3 mm", or a Pint quantity. It must be positive, unless it may be `zero` or `signed`."""
     if hasattr(given, "magnitude"):
         given = f"{float(given.magnitude)!r} {given.units:~C}".replace("Δ", "")
     found = re.fullmatch(rf"\s*({NUMBER})\s*(.*?)\s*", str(given).replace("−", "-"))
@@ -90,7 +119,8 @@ def quantity(given: Any, kind: Kind, key: str, example: str, zero: bool = False)
     value = convert(float(found[1]), found[2], kind)
     if value is None:
         raise InputError(f'{key} cannot be measured in {found[2]!r}. Write it like "{example}".')
-    if not np.isfinite(value) or value < 0 or (value == 0 and not zero):
+    require_known_size(found[2], kind)
+    if not np.isfinite(value) or not (signed or value > 0 or (value == 0 and zero)):
         raise InputError(f'{key} must be positive, such as "{example}", but is {given!r}.')
     return float(value)
 

@@ -72,7 +72,9 @@ def test_other_units_give_the_same_physics():
 )
 def test_units_come_from_the_header_and_a_flux_counts_one_face(tmp_path, header, offset, factor):
     spectrum = spectrum_in(tmp_path, header, KELVIN + offset, RATE * factor)
-    np.testing.assert_allclose([spectrum.temperatures, spectrum.rates * spectrum.size], [KELVIN, RATE * WPPM])
+    np.testing.assert_allclose(
+        [spectrum.place(spectrum.times), spectrum.rates * spectrum.size], [KELVIN, RATE * WPPM]
+    )
 
 
 @pytest.mark.parametrize(
@@ -93,7 +95,9 @@ def test_a_unit_is_never_guessed(tmp_path, header, settings, message):
 
 
 def test_a_heating_rate_in_celsius_is_a_difference(tmp_path):
-    assert spectrum_in(tmp_path, "T (K),wppm/s", heating_rate="6 °C/min").heating_rate == pytest.approx(0.1)
+    assert spectrum_in(tmp_path, "T (K),wppm/s", heating_rate="6 °C/min").times == pytest.approx(
+        (KELVIN - 293.15) / 0.1
+    )
 
 
 def test_points_outside_the_ramp_are_reported_and_left_out(tmp_path):
@@ -111,7 +115,7 @@ def test_the_original_workbooks_read_like_the_csv_files(rate):
         ).spectra[0]
         for name in (f"{rate}_K_per_h.csv", f"Exp_Data_Novak_{rate}.xlsx")
     )
-    np.testing.assert_allclose([book.temperatures, book.rates], [text.temperatures, text.rates], rtol=1e-6)
+    np.testing.assert_allclose([book.times, book.rates], [text.times, text.rates], rtol=1e-6)
 
 
 def test_the_smallest_count_that_is_not_clearly_beaten_wins():
@@ -144,7 +148,7 @@ def test_the_prior_is_sorted_uniform_and_correlated_errors_are_a_gaussian_proces
     )
     assert sum(prior) == pytest.approx(np.log(6 / 90**3))
     lags = np.abs(np.subtract.outer(np.arange(60), np.arange(60)))
-    covariance = 4e-8 * (0.999 * np.exp(-np.diff(data.temperatures)[0] / 30)) ** lags
+    covariance = 4e-8 * (0.999 * np.exp(-np.diff(data.place(data.times))[0] / 30)) ** lags
     assert likelihood.sum() == pytest.approx(
         stats.multivariate_normal(cov=covariance).logpdf(data.rates - 1e-4)
     )
