@@ -60,3 +60,45 @@ FUNCTIONS = {
     "jump": (jump, 3),
     "oblique jump": (oblique_jump, 3),
 }
+
+
+def _background(X):
+    return np.sin(3 * X[:, 0] + X[:, 1]) + np.exp(-2 * X[:, 1] * X[:, -1]) + 0.5 * X[:, -2] ** 2
+
+
+def _slant(X):
+    return (X - 0.47) @ [1, 0.7, -0.5, 0.8][: X.shape[1]]
+
+
+def slanted_jump(X):
+    return _background(X) + (_slant(X) > 0) * (1 + 0.5 * X[:, -1])
+
+
+def slanted_kink(X):
+    return _background(X) + 2 * np.abs(_slant(X)) * (1 + X[:, 0])
+
+
+def round_jump(X):
+    return _background(X) + (
+        np.sum((X - [0.45, 0.55, 0.4][: X.shape[1]]) ** 2, axis=1) < 0.06 * X.shape[1]
+    ) * (1 + X[:, 0])
+
+
+def wavy_jump(X):
+    """Its break is the zero of no polynomial."""
+    return _background(X) + (X[:, -1] > 0.4 + 0.2 * np.sin(5 * X[:, 0]) + 0.2 * X[:, -2] ** 2) * np.exp(
+        0.5 * X[:, 0]
+    )
+
+
+# Breaks that follow no axis.
+SLANTED = {
+    f"{name} in {dimension}": (function, dimension)
+    for name, function, dimensions in (
+        ("slanted jump", slanted_jump, (2, 3, 4)),
+        ("slanted kink", slanted_kink, (2, 3, 4)),
+        ("round jump", round_jump, (2, 3)),
+        ("wavy jump", wavy_jump, (2, 3)),
+    )
+    for dimension in dimensions
+}

@@ -205,6 +205,23 @@ def kink():
     return synthetic(simulator, dict.fromkeys("abc", (0, 1)), [0.6, 0.4, 0.5], 0.03)
 
 
+def _stepped(step, level):
+    def simulator(x):
+        return x[0] * np.sin(3 * T) + np.exp(-2 * x[1] * T) + x[2] * T**2 + (x @ [1, 0.8, 0.6] > level) * step
+
+    return synthetic(simulator, dict.fromkeys("abc", (0, 1)), [0.6, 0.4, 0.5], 0.03)
+
+
+def jump():
+    """A slanted jump of a few σ that runs through the posterior, which has mass on both sides of it."""
+    return _stepped(0.03 * np.sin(3 * T) + 0.025 * np.cos(9 * T), 1.16)
+
+
+def cliff():
+    """A slanted jump of many σ, which cuts the posterior off."""
+    return _stepped(0.5 * np.cos(5 * T), 1.22)
+
+
 def failing():
     """A solver that fails in 40% of the box, up to an edge that cuts the posterior."""
 
@@ -287,7 +304,7 @@ def by_name(*makers):
     return {maker.__name__: maker for maker in makers}
 
 
-SYNTHETIC = by_name(sharp_traps, tiny, ridge, modes, unseen, kink, failing, eight, aquifer)
+SYNTHETIC = by_name(sharp_traps, tiny, ridge, modes, unseen, kink, jump, cliff, failing, eight, aquifer)
 MEASURED = by_name(himmelblau, lynx_hare, kirby2_rounded, kirby2_no_sigma)
 # Each of the first group probes one difficulty. The second is like the models that users bring.
 PROBES = [

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from pcksurrogate.errors import InputError, some
+from pcksurrogate.partition import SLANTED
 from pcksurrogate.surrogate import Surrogate, packed_form
 
 __all__ = ["partition", "predictions", "sobol"]
@@ -79,7 +80,12 @@ def partition(
     packed = packed_form(surrogate)
     domain, names = packed.domain, packed.domain.free_names
     if inputs is None:
-        cuts = np.bincount([box.axis for box in packed.tree.walk() if box.children], minlength=len(names))
+        cuts = (
+            np.bincount([box.axis for box in packed.tree.walk() if box.axis >= 0], minlength=len(names)) * 1.0
+        )
+        for box in (box for box in packed.tree.walk() if box.axis == SLANTED and box.surface is not None):
+            slopes = np.abs(box.surface.slopes(domain.to_unit(surrogate.X_train_))).mean(axis=0)  # type: ignore[union-attr]
+            cuts += slopes / slopes.max()
         inputs = [names[i] for i in np.sort(np.argsort(-cuts, kind="stable")[:2])]
     if len(set(inputs)) != 2 or not {*inputs, *(at or {})} <= set(names):
         raise InputError(f"A slice needs two inputs that vary, and these do: {some(names)}.")
@@ -98,15 +104,23 @@ def partition(
     for leaf, sides in zip(packed.tree.leaves(), surrogate.element_bounds_[:, columns], strict=False):
         probe = unit[0, :1].copy()
         probe[0, plane] = (leaf.low + leaf.width / 2)[plane]
-        if leaf.owns(probe)[0]:
+        if not leaf.sides and leaf.owns(probe)[0]:
             width, height = sides[:, 1] - sides[:, 0]
             ax.add_patch(
                 Rectangle(tuple(sides[:, 0]), width, height, fill=False, color="white", linewidth=1.5)
             )
+    flat = unit.reshape(200 * 200, -1)
+    # Each is zero on an outline: that of a patch, or of an element that a surface bounds.
+    outlines = [leaf.owns(flat) - 0.5 for leaf in packed.tree.leaves() if leaf.sides]
     for patch in packed.patches:
-        radius = patch.region.radius(unit.reshape(200 * 200, -1)).reshape(200, 200)
-        if radius.min() < 1 < radius.max():
-            ax.contour(X[..., columns[0]], X[..., columns[1]], radius, [1], colors="white", linewidths=1.5)
+        outlines.append(radius := patch.region.radius(flat) - 1)
+        outlines += (
+            [] if patch.surface is None else [np.where(radius < 0, patch.surface.values(flat), np.nan)]
+        )
+    for outline in (
+        outline.reshape(200, 200) for outline in outlines if np.any(outline < 0) and np.any(outline > 0)
+    ):
+        ax.contour(X[..., columns[0]], X[..., columns[1]], outline, [0], colors="white", linewidths=1.5)
     scales: Any = np.where(domain.log[columns], "log", "linear").tolist()
     ax.set(xlabel=literal(inputs[0]), ylabel=literal(inputs[1]), xscale=scales[0], yscale=scales[1])
     return ax

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from pcksurrogate._support import lazy_names
 
 if TYPE_CHECKING:
-    from pcksurrogate.element.basis import legendre_matrix
+    from pcksurrogate.element.basis import hyperbolic_exponents, legendre_matrix
     from pcksurrogate.element.correlation import (
         GAUSSIAN,
         KERNELS,
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
         principal_components,
         solve_element,
     )
-    from pcksurrogate.element.search import OPTIMIZERS
+    from pcksurrogate.element.search import OPTIMIZERS, most_likely
     from pcksurrogate.element.selection import select_trend
 else:
     __getattr__, __dir__ = lazy_names(__name__)

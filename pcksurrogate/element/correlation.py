@@ -117,6 +117,16 @@ def correlation_matrix(kernel: int, points: Array, nuggets: Array) -> Array:
     return matrix
 
 
+@compiled(allocates=True)
+def cross_correlations(kernel: int, points: Array, others: Array) -> Array:
+    """The (k, n) correlations of (k, d) `others` with (d, n) `points`."""
+    size = points.shape[1]
+    matrix, flat, slopes = np.empty((len(others), size)), points.ravel(), np.empty(size)
+    for i in range(len(others)):
+        correlate(kernel, flat, size, others[i].copy(), matrix[i], slopes)
+    return matrix
+
+
 @compiled(allocates=True, reorders=True)
 def length_scale_gradient(kernel: int, points: Array, sensitivity: Array) -> Array:
     """Sum the lower triangle of `sensitivity` times d(correlation)/d(log length), for each axis."""

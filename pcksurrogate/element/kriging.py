@@ -8,7 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack, qr, solve_triangular
 
-from pcksurrogate.element.correlation import correlation_matrix, length_scale_gradient, weighted_slopes
+from pcksurrogate.element.correlation import (
+    correlation_matrix,
+    cross_correlations,
+    length_scale_gradient,
+    weighted_slopes,
+)
 from pcksurrogate.space import Array
 
 # Always on the diagonal. Smaller values interpolate more closely, but the weights then grow
@@ -70,6 +75,16 @@ class Solution:
     def coefficients(self) -> Array:
         """(p, k) generalised least-squares coefficients of the trend."""
         return solve_triangular(self._triangle, self._projections, check_finite=False)
+
+    def predict(self, points: Array, trend: Array) -> tuple[Array, Array]:
+        """The (n, k) scores at other points, and their (n,) variance in units of the process's."""
+        across = cross_correlations(self.problem.kernel, self._scaled, points / self.length_scales)
+        trend, white = trend[:, : len(self._triangle)], blas.dtrsm(1.0, self._factor.T, across.T, trans_a=1)
+        gaps = solve_triangular(self._triangle, trend.T, trans=1, check_finite=False) - self._basis.T @ white
+        variance = (
+            np.maximum(1 - np.sum(white**2, axis=0), 0) + np.sum(gaps**2, axis=0) + self.nugget + JITTER
+        )
+        return across @ self.weights + trend @ self.coefficients, variance
 
     def gradient(self) -> Array:
         """Derivatives of `cost` by the log length scales and, last, the log nugget."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import qr, svd
@@ -11,7 +12,7 @@ from scipy.linalg import qr, svd
 from pcksurrogate.element.basis import legendre_matrix
 from pcksurrogate.element.correlation import KERNELS
 from pcksurrogate.element.kriging import JITTER, Problem, Solution, whiten
-from pcksurrogate.element.search import search, with_noise_if_present
+from pcksurrogate.element.search import most_likely, with_noise_if_present
 from pcksurrogate.element.selection import select_trend
 from pcksurrogate.space import Array
 
@@ -31,6 +32,8 @@ class Settings:
     seed: int = 0
     # Also try a constant trend, where the selected one may do harm.
     rival: bool = True
+    # The share of the leave-one-out errors that 95% intervals are to hold.
+    held: float = 0.95
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ class Samples:
 
     `output_scale` (m,) makes the outputs comparable. `noise_shape` (n,), where given, says how
     loosely a patch may fit each row. `own` (n,) marks the rows that lie in
-    the element's box, as against its neighbours'.
+    the element's box, as against its neighbours'. `volumes` (n,), where given, are the shares of the element
+    that lie nearest to each row.
     """
 
     unit: Array
@@ -47,6 +51,7 @@ class Samples:
     output_scale: Array
     noise_shape: Array | None = None
     own: Array | None = None
+    volumes: Array | None = None
 
     @property
     def row_weights(self) -> Array:
@@ -119,18 +124,20 @@ def principal_components(samples: Samples) -> tuple[Array, Array, Array]:
     return offset, centred @ directions.T / size, directions * samples.output_scale * size
 
 
-def error_variance(errors: Array, precision: Array, fitted_share: float) -> Array:
-    """The (m,) variance scale at which 95% intervals hold 95% of the leave-one-out errors.
+def error_variance(
+    errors: Array, precision: Array, fitted_share: float, held: float = 0.95, volumes: Array | None = None
+) -> Array:
+    """The (m,) variance scale at which 95% intervals hold the share `held` of the leave-one-out errors.
 
     The maximum-likelihood variance assumes a stationary Gaussian process, which simulators are not.
     Leave-one-out errors flatter a model whose terms and lengths were chosen on the same rows, the
-    more so the larger their number as a share of the rows, `fitted_share`.
+    more so the larger their number as a share of the rows, `fitted_share`. Each error counts for its
+    share of the `volumes`, if those are given.
     """
-    level = min(1.0, 0.95 * (1 + 1 / len(errors)))
-    return (
-        np.quantile(errors**2 * precision[:, None], level, axis=0)
-        / (1.96 * (1 - min(fitted_share, 0.6))) ** 2
-    )
+    level = min(1.0, held * (1 + 1 / len(errors)))
+    weighted: dict[str, Any] = {} if volumes is None else {"weights": volumes, "method": "inverted_cdf"}
+    bound = np.quantile(errors**2 * precision[:, None], level, axis=0, **weighted)
+    return bound / (1.96 * (1 - min(fitted_share, 0.6))) ** 2
 
 
 def fit_element(samples: Samples, settings: Settings) -> Fit:
@@ -170,6 +177,7 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
     dropped = scores[:, kept:] @ loadings[kept:]
     judged = samples.own if samples.own is not None and samples.own.sum() >= 40 else slice(None)
     fitted_share = (len(exponents) + 2 * dimension) / size
+    volumes = None if samples.volumes is None else samples.volumes[judged]
     element = Element(
         centre=centre,
         half_width=half_width,
@@ -181,7 +189,9 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
         weights=np.vstack([solution.weights, solution.coefficients]).T[:kept].copy(),
         offset=offset,
         loadings=loadings[:kept].copy(),
-        variance=error_variance(errors[judged], solution.precision_diagonal[judged], fitted_share),
+        variance=error_variance(
+            errors[judged], solution.precision_diagonal[judged], fitted_share, settings.held, volumes
+        ),
         floor=np.mean(dropped**2, axis=0),
         trend_factor=np.empty((0, 0)),
     )
@@ -202,8 +212,8 @@ def _best_solution(problem: Problem, settings: Settings, repeats: bool) -> Solut
     if np.sum(plain.weights**2) <= 1e-22 * np.sum(problem.scores**2):
         return plain  # The trend is exact, and the likelihood would only fit rounding errors.
     if fixed is not None or settings.nugget == "fit" or repeats:
-        return search(problem, fixed, settings.optimizer, settings.seed)
-    return with_noise_if_present(search(problem, 0.0, settings.optimizer, settings.seed))
+        return most_likely(problem, fixed, settings.optimizer, settings.seed)
+    return with_noise_if_present(most_likely(problem, 0.0, settings.optimizer, settings.seed))
 
 
 def _components_worth_keeping(solution: Solution) -> int:

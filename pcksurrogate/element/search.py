@@ -19,7 +19,7 @@ LOG_LENGTHS = (np.log(2e-3), np.log(1e3))
 LOG_NUGGETS = (np.log(1e-12), np.log(1e3))
 
 
-def search(problem: Problem, nugget: float | None, optimizer: str, seed: int) -> Solution:
+def most_likely(problem: Problem, nugget: float | None, optimizer: str, seed: int) -> Solution:
     """Maximise the likelihood. A `nugget` of None is fitted too."""
     if optimizer == "genetic":
         return descend(_evolve(problem, nugget, seed), nugget is None)

@@ -17,7 +17,8 @@ from pcksurrogate.element import (
     solve_element,
 )
 from pcksurrogate.partition.cuts import likely_breaks, median_cut
-from pcksurrogate.partition.tree import Box
+from pcksurrogate.partition.sides import find_break
+from pcksurrogate.partition.tree import SLANTED, Box
 from pcksurrogate.space import Array
 
 # The most points in a trial fit of a box that is too large.
@@ -29,6 +30,15 @@ TRAINING_POINTS = 1200
 SHARP_GAIN, SMOOTH_GAIN = 0.6, 0.4
 # One of several breaks may gain little alone, so this many cuts in a row are followed up on credit.
 CREDIT = 2
+# A surface can bend around awkward runs, so its two sides must bring the error down further: to this share.
+SURFACE_GAIN = 0.1
+# In a piece of the whole that has fewer runs than this, the search would cost more than the fit.
+FEWEST_IN_PIECE = 150
+# Many of a side's runs lie on its rim, where leaving one out means extrapolating. Intervals that hold this share
+# of their errors hold about 95% of those at random points.
+HELD_BESIDE_SURFACE = 0.915
+# None is sought where cuts along the axes have left less than this share. This many may lie within each other.
+RESOLVED, MOST_SURFACES = 1e-3, 3
 
 # Maps (n, d) points of the unit cube to (n, m) outputs.
 Predictor = Callable[[Array], Array]
@@ -53,6 +63,10 @@ class Grown:
     box: Box
     fits: list[tuple[Array, Fit]]
     error: float
+
+
+def _joined(box: Box, parts: list[Grown]) -> Grown:
+    return Grown(box, [fit for part in parts for fit in part.fits], sum(part.error for part in parts))
 
 
 class Splitter:
@@ -96,16 +110,57 @@ class Splitter:
             for child in box.cut(*chosen, sharp=cut is not None):
                 self.cut_costly(child)
 
-    def grow(self, box: Box) -> Grown:
-        """Fit `box`, and cut it further for as long as that lowers the leave-one-out error."""
-        whole = self._fit(box, self.settings)
-        grown = self._improve(*whole, CREDIT)
+    def grow(self, box: Box, surfaces: int = MOST_SURFACES) -> Grown:
+        """Fit `box`, and cut it further for as long as that lowers the leave-one-out error.
+
+        This many more slanted or curved cuts may lie within each other.
+        """
+        whole, solution = self._fit(box, self.settings)
+        best = self._along_axes(whole, solution)
+        if best.error > RESOLVED * whole.error:
+            best = self._along_surface(whole, best.error, surfaces) or best
+        if best.box.children and best.box.axis != SLANTED:
+            parts = [
+                self._as_leaf(leaf, *fit) for leaf, fit in zip(best.box.leaves(), best.fits, strict=True)
+            ]
+            parts = [self._along_surface(part, part.error, surfaces) or part for part in parts]
+            for leaf, part in zip(best.box.leaves(), parts, strict=True):
+                vars(leaf).update(vars(part.box))
+            best = _joined(best.box, parts)
+        return best
+
+    def _along_axes(self, whole: Grown, solution: Solution) -> Grown:
+        grown = self._improve(whole, solution, CREDIT)
         if not grown.box.children:
             return grown
         # The trials took short cuts, and a break may have hidden noise from the first fit.
-        fits = [self._fit(leaf, self.settings)[0] for leaf in grown.box.leaves()]
-        error = sum(fit.error for fit in fits)
-        return Grown(grown.box, [fit.fits[0] for fit in fits], error) if error < whole[0].error else whole[0]
+        grown = _joined(grown.box, [self._fit(leaf, self.settings)[0] for leaf in grown.box.leaves()])
+        return grown if grown.error < whole.error else whole
+
+    def _along_surface(self, leaf: Grown, to_beat: float, surfaces: int) -> Grown | None:
+        """Cut a leaf at a break that follows no axis, if that clearly lowers the error `to_beat`."""
+        (rows, fit), box = leaf.fits[0], leaf.box.as_leaf()
+        near, element = self.samples.take(rows), fit.element
+        own, least = box.owns(near.unit), max(fewest_points(self.dimension), self.smallest_side // 2)
+        fewest = (
+            3 * self.smallest_side if box.sides or own.sum() == len(self.samples.unit) else FEWEST_IN_PIECE
+        )
+        if not surfaces or own.sum() < fewest or leaf.error <= self.negligible * own.sum():
+            return None
+        surface = find_break(near, fit.errors, element.centre, np.diag(1 / element.half_width), least)
+        if surface is None or min(np.sum(own & (surface.is_upper(near.unit) == up)) for up in (0, 1)) < least:
+            return None
+        sides = [self.grow(child, surfaces - 1) for child in box.cut_along(surface)]
+        box.children = tuple(side.box for side in sides)
+        grown, strays = _joined(box, sides), np.flatnonzero(own & surface.is_stray(near.unit))
+        if grown.error > SURFACE_GAIN * to_beat:
+            return None
+        for part, (_, found) in zip(box.leaves(), grown.fits, strict=True):
+            if len(lost := strays[part.owns(near.unit[strays])]):
+                grown.error += self._total(
+                    self._predictor(found.element)(near.unit[lost]) - near.outputs[lost]
+                )
+        return grown if grown.error < SHARP_GAIN * to_beat else None
 
     def _quick(self, solution: Solution) -> Settings:
         """Settings for trial fits within a box, which take over its findings about noise and trend."""
@@ -120,9 +175,16 @@ class Splitter:
 
     def _fit(self, box: Box, settings: Settings) -> tuple[Grown, Solution]:
         rows = training_rows(box, self.samples.unit, self.overlap)
-        fit, solution = solve_element(self.samples.take(rows, box.owns), settings)
-        own = box.owns(self.samples.unit[rows])
-        return Grown(box, [(rows, fit)], self._total(fit.errors[own])), solution
+        samples = self.samples.take(rows, box.owns)
+        if box.sides:
+            # Runs crowd along a surface, and would set the error bars of all the rest.
+            samples = replace(samples, volumes=box.volumes(samples.unit))
+            settings = replace(settings, held=HELD_BESIDE_SURFACE)
+        fit, solution = solve_element(samples, settings)
+        return self._as_leaf(box, rows, fit), solution
+
+    def _as_leaf(self, box: Box, rows: Array, fit: Fit) -> Grown:
+        return Grown(box, [(rows, fit)], self._total(fit.errors[box.owns(self.samples.unit[rows])]))
 
     def _improve(self, leaf: Grown, solution: Solution, credit: int) -> Grown:
         rows, fit = leaf.fits[0]
@@ -150,7 +212,7 @@ class Splitter:
         if error > (SHARP_GAIN if sharp else SMOOTH_GAIN) * leaf.error:
             return None
         box.children = tuple(side.box for side in sides)
-        return Grown(box, [fit for side in sides for fit in side.fits], error)
+        return _joined(box, sides)
 
     def _sharp_cuts(
         self, box: Box, rows: Array, own: Array, solution: Solution

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from pcksurrogate.partition.surface import Surface
 from pcksurrogate.space import Array
+
+# The axis of a box that is cut by its surface.
+SLANTED = -2
+PROBES_PER_POINT = 20
 
 
 @dataclass(eq=False)
@@ -16,6 +22,9 @@ class Box:
 
     A `sharp` cut marks a kink or jump: neither training points nor blending cross it. `reach_low`
     and `reach_high` are the nearest sharp faces around the box, or infinite.
+
+    A sharp cut has a `surface`, once the doubt about its place is known. If the axis is `SLANTED`, that surface
+    is the cut. Both children then keep the whole box's corners, and have it among their `sides`.
     """
 
     low: Array
@@ -26,6 +35,8 @@ class Box:
     position: float = 0.0
     sharp: bool = False
     children: tuple[Box, ...] = ()
+    surface: Surface | None = None
+    sides: tuple[tuple[Surface, bool], ...] = ()
 
     @classmethod
     def cube(cls, dimension: int) -> Box:
@@ -61,9 +72,19 @@ class Box:
         self.axis, self.position, self.sharp, self.children = axis, float(position), sharp, (lower, upper)
         return self.children
 
+    def cut_along(self, surface: Surface) -> tuple[Box, ...]:
+        """The same for a sharp cut that follows no axis."""
+        self.axis, self.sharp, self.surface = SLANTED, True, surface
+        self.children = tuple(
+            replace(self.as_leaf(), sides=(*self.sides, (surface, up))) for up in (False, True)
+        )
+        return self.children
+
     def as_leaf(self) -> Box:
         """A copy without children."""
-        return Box(self.low.copy(), self.high.copy(), self.reach_low.copy(), self.reach_high.copy())
+        return Box(
+            self.low.copy(), self.high.copy(), self.reach_low.copy(), self.reach_high.copy(), sides=self.sides
+        )
 
     def walk(self) -> Iterator[Box]:
         """This box and all below it, parents first."""
@@ -78,7 +99,7 @@ class Box:
         """Mark the (n, d) points in this box. Boxes at the cube's surface own what lies beyond it."""
         above = (unit >= self.low) | (self.low <= 0)
         below = (unit < self.high) | (self.high >= 1)
-        return np.all(above & below, axis=1)
+        return np.all(above & below, axis=1) & self._on_its_sides(unit)
 
     def training_rows(self, unit: Array, overlap: float, least: int, most: int) -> Array:
         """Sorted indices of the box's own points and of neighbours within `overlap` of its width.
@@ -86,15 +107,31 @@ class Box:
         The nearest neighbours come first. They fill the set up to `least` points, however far
         away they are, and never take it beyond `most`.
         """
-        own = self.owns(unit)
+        usable = ~np.any(
+            [np.zeros(len(unit), bool), *(surface.is_stray(unit) for surface, _ in self.sides)], axis=0
+        )
+        own = self.owns(unit) & usable
         beyond = np.maximum(np.maximum(self.low - unit, unit - self.high), 0) / self.width
         reachable = np.all((unit >= self.reach_low) & (unit < self.reach_high), axis=1)
+        reachable &= usable & self._on_its_sides(unit)
         near = own | (reachable & (beyond.max(axis=1) < overlap))
         count = max(min(int(near.sum()), most), int(own.sum()), least)
         if count == near.sum():
             return np.flatnonzero(near)
         rank = np.select([own, near, reachable], [0, 1, 2], 3)
         return np.sort(np.lexsort((np.linalg.norm(beyond, axis=1), rank))[:count])
+
+    def on(self, surface: Surface, tries: int, rng: np.random.Generator) -> Array:
+        """Random points of a surface that lie in this box."""
+        points = surface.project(self.low + self.width * rng.random((tries, len(self.low))))
+        return points[self.owns(points) & np.all((points > 0) & (points < 1), axis=1)]
+
+    def volumes(self, unit: Array) -> Array:
+        """Numbers in proportion to the part of this box that lies nearest to each point."""
+        probes = self.low + self.width * np.random.default_rng(0).random(
+            (PROBES_PER_POINT * len(unit), len(self.low))
+        )
+        return np.bincount(KDTree(unit).query(probes[self.owns(probes)])[1], minlength=len(unit)) + 1e-3
 
     def blend_width(self, share: float) -> float:
         """How far to each side of this box's cut its children are mixed."""
@@ -104,6 +141,11 @@ class Box:
             leaf for leaf in self.leaves() if self.position in (leaf.low[self.axis], leaf.high[self.axis])
         )
         return share * min(float(leaf.width[self.axis]) for leaf in touching)
+
+    def _on_its_sides(self, unit: Array) -> Array:
+        return np.all(
+            [np.ones(len(unit), bool), *(surface.is_upper(unit) == up for surface, up in self.sides)], axis=0
+        )
 
 
 def share_out(total: int, importance: Array) -> list[int]:

@@ -3,11 +3,11 @@
 A surrogate is three flat arrays, laid out by `packed.py`:
 
 ``layout`` (integers)
-    A header; the index and log flag of each free input; a record for each box of the tree; a
-    record for each element, the patches' first; and the elements' trend terms.
+    A header; the index and log flag of each free input; a record for each box of the tree, and for
+    each patch; a record for each element, the patches' first; the elements' trend terms; and the surfaces.
 ``values`` (floats)
     The bounds and the frame of the inputs; each box's cut and blend width; each patch's
-    centre, whitener and frame; and the elements.
+    centre, whitener and frame; the elements; and the surfaces.
 ``factors`` (floats)
     Each element's triangular variance factor. Empty when no variance is wanted.
 
@@ -23,12 +23,16 @@ from numba import carray, cfunc, types
 
 from pcksurrogate._support import cached_kernel
 from pcksurrogate.element import GAUSSIAN, compiled, correlate
+from pcksurrogate.partition import SLANTED
 from pcksurrogate.space import Array
 
 # The header of `layout`.
 INPUTS, FREE, OUTPUTS, KERNEL, DEPTH, MOST_FEATURES, DEGREE, PATCHES, BOXES, HEADER = range(10)
-# A box's record. A leaf has axis -1, and the place of its element's record in LOWER.
-AXIS, LOWER, UPPER, BOX_RECORD = range(4)
+# A box's record. A leaf has axis -1, and the place of its element's record in LOWER. SURFACE is the place of a
+# surface's record, or 0. A patch has a box's record too, in which UPPER says which side of its surface it is for.
+AXIS, LOWER, UPPER, SURFACE, BOX_RECORD = range(5)
+# A surface's record: its terms, where it starts in `values`, and then its exponents.
+SURFACE_TERMS, SURFACE_AT, SURFACE_RECORD = range(3)
 # An element's record: three sizes, then where its parts start in `values`, `layout` and `factors`.
 POINTS, TERMS, COMPONENTS, VALUES_AT, TERMS_AT, FACTOR_AT, ELEMENT_RECORD = range(7)
 
@@ -164,11 +168,72 @@ def _into_frame(unit: Array, centre: Array, matrix: Array, out: Array) -> None:
 
 
 @compiled()
-def _stack_patches(count: int, shapes: Array, unit: Array, white: Array, stack: Array) -> int:
+def _height(layout: Array, values: Array, surface: int, local: Array, by: int) -> float:
+    """A surface's polynomial at a point of its own frame; or, unless `by` is -1, its slope along that axis."""
+    free, total = len(local), 0.0
+    coefficients, powers = (
+        values[layout[surface + SURFACE_AT] + free * (1 + free) :],
+        layout[surface + SURFACE_RECORD :],
+    )
+    for term in range(layout[surface + SURFACE_TERMS]):
+        product = coefficients[term] * (powers[term * free + by] if by >= 0 else 1)
+        for axis in range(free):
+            for _ in range(powers[term * free + axis] - (axis == by)):
+                product *= local[axis]
+        total += product
+    return total
+
+
+@compiled()
+def _locate(layout: Array, values: Array, surface: int, unit: Array, local: Array) -> float:
+    """A surface's polynomial at `unit`, which is left in `local` in the surface's frame."""
+    shape = values[layout[surface + SURFACE_AT] :]
+    _into_frame(unit, shape, shape[len(unit) :], local)
+    return _height(layout, values, surface, local, -1)
+
+
+@compiled()
+def _add_doubt(
+    layout: Array,
+    values: Array,
+    surface: int,
+    unit: Array,
+    chain: Array,
+    local: Array,
+    entry: Array,
+    variances: Array,
+) -> None:
+    """Near a surface, add the chance of being on its wrong side, times the square of what that would cost.
+
+    That chance is (1 - t²)² / 2 at t times the surface's width. `entry` is the stack's, with the weight.
+    """
+    free, at = len(unit), layout[surface + SURFACE_AT]
+    doubt = values[at + free * (1 + free) + layout[surface + SURFACE_TERMS] :]
+    t = _locate(layout, values, surface, unit, local) / doubt[0]
+    if not abs(t) < 1:
+        return
+    chance = entry[1] * 0.5 * (1 - t * t) ** 2
+    _add_scaled(variances[0], chance, doubt[1:])
+    for axis in range(free if len(variances) > 1 else 0):
+        slope = 0.0
+        for other in range(free):
+            slope += values[at + free * (1 + axis) + other] * _height(layout, values, surface, local, other)
+        change = chance * (entry[2 + axis] - 4 * t / (1 - t * t) * slope / doubt[0])
+        _add_scaled(variances[1 + layout[HEADER + axis]], change * chain[axis], doubt[1:])
+
+
+@compiled()
+def _stack_patches(
+    layout: Array, values: Array, shapes: Array, unit: Array, white: Array, stack: Array
+) -> int:
     """Share the weight between the root box and the patches, stack those that get any, and return the top."""
     free, top, total = len(unit), 0, 0.0
     entry, root = 2 + free, stack[2 : 2 + free]
-    for patch in range(count):
+    for patch in range(layout[PATCHES]):
+        record = HEADER + 2 * free + BOX_RECORD * (layout[BOXES] + patch)
+        surface = layout[record + SURFACE]
+        if surface and (_locate(layout, values, surface, unit, white) >= 0) != layout[record + UPPER]:
+            continue
         shape = shapes[patch * free * (1 + 2 * free) :]
         _into_frame(unit, shape, shape[free:], white)
         depth = 1 - _dot(white, white) / FADED**2
@@ -220,7 +285,7 @@ def _evaluate_rows(
     inputs, free = layout[INPUTS], layout[FREE]
     moments, orders = result.shape[:2]
     tree, cuts = HEADER + 2 * free, 2 * inputs + 2 * free
-    shapes, patch_records = values[cuts + 2 * layout[BOXES] :], tree + BOX_RECORD * layout[BOXES]
+    shapes = values[cuts + 2 * layout[BOXES] :]
     unit, chain, turned = state[:free], state[free : 2 * free], state[2 * free : 3 * free]
     # Still to visit: a box, or -1 - a patch; its weight; and the weight's logarithmic derivatives.
     stack = state[3 * free :]
@@ -245,12 +310,18 @@ def _evaluate_rows(
         stack[: 2 + free] = 0.0
         stack[1] = 1.0
         if layout[PATCHES] and not undefined:
-            top = _stack_patches(layout[PATCHES], shapes, unit, turned, stack)
+            top = _stack_patches(layout, values, shapes, unit, turned, stack)
         while top >= 0 and stack[top * (2 + free) + 1] + top > 0:
             here = top * (2 + free)
             box = int(stack[here])
-            record = tree + BOX_RECORD * max(box, 0)
-            axis = layout[record + AXIS] if box >= 0 else -1
+            record = tree + BOX_RECORD * (box if box >= 0 else layout[BOXES] - 1 - box)
+            axis, surface = layout[record + AXIS], layout[record + SURFACE]
+            if surface and moments > 1:
+                _add_doubt(layout, values, surface, unit, chain, turned, stack[here:], target[1])
+            if axis == SLANTED:
+                upper = _locate(layout, values, surface, unit, turned) >= 0
+                stack[here] = layout[record + (UPPER if upper else LOWER)]
+                continue
             if axis >= 0:
                 beyond, width = unit[axis] - values[cuts + 2 * box], values[cuts + 2 * box + 1]
                 if abs(beyond) >= width:
@@ -272,8 +343,7 @@ def _evaluate_rows(
             element, place, frame = layout[record + LOWER], unit, shapes
             if box < 0:
                 shape = shapes[(-1 - box) * free * (1 + 2 * free) :]
-                element, place = patch_records + (-1 - box) * ELEMENT_RECORD, turned
-                frame = shape[free * (1 + free) :]
+                place, frame = turned, shape[free * (1 + free) :]
                 _into_frame(unit, shape, frame, turned)
             _element(layout, values, factors, element, place, work, result)
             for moment in range(moments):

@@ -12,7 +12,7 @@ import numpy as np
 
 from pcksurrogate._support import cores, one_blas_thread
 from pcksurrogate.element import Element
-from pcksurrogate.partition import Box
+from pcksurrogate.partition import Box, Surface
 from pcksurrogate.prediction import evaluation
 from pcksurrogate.prediction.patch import Patch
 from pcksurrogate.space import Array, Domain
@@ -36,6 +36,8 @@ class Packed:
     ) -> None:
         self.domain, self.tree, self.elements = domain, tree, tuple(elements)
         self.kernel, self.blend, self.patches = kernel, blend, tuple(patches)
+        held = [*(box.surface for box in tree.walk()), *(patch.surface for patch in patches)]
+        self.surfaces = [surface for surface in dict.fromkeys(held) if surface is not None]
         self._laid_out = (*(patch.element for patch in patches), *elements)
         self.inputs, self.outputs = len(domain.names), len(elements[0].offset)
         self._sizes = [len(element.points) + len(element.exponents) for element in self._laid_out]
@@ -107,15 +109,24 @@ class Packed:
             len(self.patches),
             len(boxes),
         ]
-        first_record = evaluation.HEADER + 2 * domain.dimension + evaluation.BOX_RECORD * len(boxes)
+        first_record = (
+            evaluation.HEADER
+            + 2 * domain.dimension
+            + evaluation.BOX_RECORD * (len(boxes) + len(self.patches))
+        )
         terms_at = first_record + evaluation.ELEMENT_RECORD * len(self._laid_out)
-        record_places = iter(range(first_record, terms_at, evaluation.ELEMENT_RECORD)[len(self.patches) :])
-        number = {box: i for i, box in enumerate(boxes)}
+        records = range(first_record, terms_at, evaluation.ELEMENT_RECORD)
+        surface_places: dict[Surface | None, int] = {None: 0}
+        place = terms_at + sum(element.exponents.size for element in self._laid_out)
+        for surface in self.surfaces:
+            surface_places[surface], place = place, place + evaluation.SURFACE_RECORD + surface.exponents.size
+        number, leaf_records = {box: i for i, box in enumerate(boxes)}, iter(records[len(self.patches) :])
         layout: list[Any] = [header, domain.free, domain.log[domain.free]]
         for box in boxes:
-            links = [number[child] for child in box.children] or [next(record_places), 0]
-            layout.append([box.axis if box.children else -1, *links])
-
+            links = [number[child] for child in box.children] or [next(leaf_records), 0]
+            layout.append([box.axis if box.children else -1, *links, surface_places[box.surface]])
+        for patch, record in zip(self.patches, records, strict=False):
+            layout.append([-1, record, patch.upper, surface_places[patch.surface]])
         slack = domain.slack()
         values: list[Any] = [domain.low - slack[0], domain.high + slack[1], *domain.frame()]
         values += [[box.position, box.blend_width(self.blend)] for box in boxes]
@@ -129,6 +140,12 @@ class Packed:
             values_at += len(values[-1])
             terms_at += element.exponents.size
         layout += [element.exponents.ravel() for element in self._laid_out]
+        for surface in self.surfaces:
+            layout += [[len(surface.exponents), values_at], surface.exponents.ravel()]
+            variance = surface.variance if len(surface.variance) else np.zeros(self.outputs)
+            parts = surface.origin, surface.frame, surface.coefficients, surface.width, variance
+            values.append(np.concatenate(list(map(np.ravel, parts))))
+            values_at += len(values[-1])
         return np.concatenate(layout).astype(np.int64), np.concatenate(values).astype(float)
 
 

@@ -14,7 +14,13 @@ if TYPE_CHECKING:
     from pcksurrogate.surrogate.estimator import MultiElementPCK, check_before_running
     from pcksurrogate.surrogate.expansion import SparsePCE
     from pcksurrogate.surrogate.loading import load
-    from pcksurrogate.surrogate.local import TRAINING_RADIUS, PatchFit, fit_patch, patched_surrogate
+    from pcksurrogate.surrogate.local import (
+        TRAINING_RADIUS,
+        PatchFit,
+        across_any_break,
+        fit_patch,
+        patched_surrogate,
+    )
     from pcksurrogate.surrogate.validation import (
         MAX_OUTPUTS,
         output_scale,

@@ -108,10 +108,14 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             lines.append(f"the {len(worst)} elements with the largest errors:")
         lines.append(f"{'element':>7} {'points':>6} {'terms':>5} {'error':>9}  box")
         elements = [*packed.elements, *(patch.element for patch in packed.patches)]
+        leaves = packed.tree.leaves()
         for i in np.sort(worst):
             box = self.element_bounds_[i]
             sides = ", ".join(f"{domain.names[j]} {box[j, 0]:.4g} to {box[j, 1]:.4g}" for j in domain.free)
-            sides = sides if i < len(packed.elements) else f"a patch within {sides}"
+            if i >= len(packed.elements):
+                sides = f"a patch within {sides}"
+            for surface, upper in leaves[i].sides if i < len(leaves) else ():
+                sides += f", on side {1 + upper} of a {'slanted' if surface.is_plane else 'curved'} break"
             points, terms = len(elements[i].points) or len(self.X_train_), len(elements[i].exponents)
             lines.append(f"{i:>7} {points:>6} {terms:>5} {self.element_loo_errors_[i]:>9.2e}  {sides}")
         return "\n".join(lines)

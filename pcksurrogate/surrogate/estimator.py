@@ -17,6 +17,7 @@ from pcksurrogate.partition import Box, Splitter, fewest_points, share_out, trai
 from pcksurrogate.prediction import Packed, element_alone
 from pcksurrogate.space import Array, Bounds, Domain
 from pcksurrogate.surrogate.base import Surrogate
+from pcksurrogate.surrogate.doubt import with_doubts
 from pcksurrogate.surrogate.expansion import SparsePCE
 from pcksurrogate.surrogate.validation import output_scale, require_few_inputs
 
@@ -39,9 +40,9 @@ class MultiElementPCK(Surrogate):
         ``{name: (low, high)}``, or ``(low, high, "log")`` to fit in the logarithm. Equal bounds
         hold an input fixed. By default the bounds are the range of X.
     splits : "auto", int or sequence of int
-        "auto" cuts at kinks and jumps, where a cut lowers the error, and where an element grows
-        costly. A sequence is a regular grid, with a count for each input. One number is a total
-        that the inputs share by their Sobol indices.
+        "auto" cuts at kinks and jumps, be they straight, slanted or curved, where a cut lowers the
+        error, and where an element grows costly. A sequence is a regular grid, with a count for each
+        input. One number is a total that the inputs share by their Sobol indices.
     element_size : int
         With "auto", an element that holds more points than this is halved.
     overlap : float
@@ -78,6 +79,7 @@ class MultiElementPCK(Surrogate):
         Each training output, as predicted without its own row.
     n_elements_ : int
     element_bounds_ : (n_elements, d, 2) array
+        The box around each. Elements on either side of a slanted or curved cut share one.
     input_names_ : list of str
     bounds_ : dict
     X_train_, y_train_ : array
@@ -244,15 +246,18 @@ class MultiElementPCK(Surrogate):
     def _assemble(self, domain: Domain, tree: Box, fits: list[tuple[Array, Fit]], X: Array, y: Array) -> None:
         """Become the surrogate whose leaves have these training rows and fits."""
         outputs, unit = y.reshape(len(y), -1), domain.to_unit(X)
-        scale, predictions, element_errors = output_scale(outputs), outputs.copy(), []
+        scale, predictions, element_errors = output_scale(outputs), np.full(outputs.shape, np.nan), []
         for leaf, (rows, fit) in zip(tree.leaves(), fits, strict=True):
             own = leaf.owns(unit[rows])
-            predictions[rows[own]] -= fit.errors[own]
+            predictions[rows[own]] = outputs[rows[own]] - fit.errors[own]
             judged = fit.errors[own] if own.sum() >= 3 else fit.errors
             element_errors.append(np.mean((judged / scale) ** 2))
         blend = BLEND_SHARE * self.overlap if self.blend else 0.0
         packed = Packed(domain, tree, [fit.element for _, fit in fits], KERNELS.index(self.kernel), blend)
-        self._adopt(packed, X, y, predictions, np.array(element_errors))
+        # No element has trained on a run that lies on the wrong side of a surface.
+        if (strays := np.isnan(predictions[:, 0])).any():
+            predictions[strays] = packed.evaluate(X[strays])[0][:, 0, 0]
+        self._adopt(with_doubts(packed, unit), X, y, predictions, np.array(element_errors))
 
     def _warn_about(self, tree: Box, fits: list[tuple[Array, Fit]], samples: Samples) -> None:
         owned = np.array(

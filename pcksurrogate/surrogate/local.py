@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,9 +20,10 @@ from pcksurrogate.element import (
     legendre_matrix,
     principal_components,
 )
-from pcksurrogate.partition import Box
+from pcksurrogate.partition import SURFACE_GAIN, Box, find_break
 from pcksurrogate.prediction import Packed, Patch
 from pcksurrogate.space import Array, Domain, Ellipsoid, farthest_points
+from pcksurrogate.surrogate.doubt import with_jump
 from pcksurrogate.surrogate.estimator import MultiElementPCK
 from pcksurrogate.surrogate.validation import output_scale
 
@@ -39,6 +40,9 @@ ROWS_PER_INPUT = 8
 LOOSENESSES = -16.0, -11.0, -6.0, -1.0
 # Components of the outputs are dropped while their summed squares stay below this share of the error's.
 NEGLIGIBLE = 0.01
+# A break is sought if several runs are missed by more than this, in units of the outputs' scale, and if there are
+# no more inputs than this. With more, a patch's runs are too few to show one.
+NOTICEABLE, MOST_BROKEN_INPUTS = 0.5, 8
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,52 @@ def fit_patch(samples: Samples, region: Ellipsoid) -> PatchFit:
         trend_factor=np.empty((0, 0)),
     )
     return PatchFit(Patch(element, region, metric.frame), rows, errors)
+
+
+def across_any_break(whole: PatchFit, samples: Samples) -> list[PatchFit]:
+    """The fit that `fit_patch` gave for these samples; or, if a kink or a jump crosses it, one for each side."""
+    region, near = whole.patch.region, samples.take(whole.rows)
+    dimension, inside = len(region.centre), region.radius(near.unit) < 1
+    misses = np.linalg.norm(whole.errors / samples.output_scale, axis=1)
+    if dimension > MOST_BROKEN_INPUTS or np.sum(misses[inside] > NOTICEABLE) < 3:
+        return [whole]
+    inside[np.flatnonzero(inside)[FRAME_ROWS:]] = False
+    frame = region.whitener / np.quantile(region.radius(near.unit[inside]), 0.9)
+    plain = replace(near.take(np.flatnonzero(inside)), noise_shape=None)
+    # A patch fits the runs beyond a large jump only loosely, so its error says little about where it is smooth.
+    typical = np.broadcast_to(np.sqrt(np.mean(whole.errors[inside] ** 2, axis=0)), plain.outputs.shape)
+    if (surface := find_break(plain, typical, region.centre, frame, dimension + 3)) is None:
+        return [whole]
+    upper, kept, fits = surface.is_upper(near.unit), ~surface.is_stray(near.unit), []
+    after = misses.copy()
+    for side in (False, True):
+        rows = np.flatnonzero(kept & (upper == side))
+        own = near.take(rows)
+        if own.noise_shape is not None:
+            # A side is fitted as closely as its own best runs, however far from the data those lie.
+            own = replace(own, noise_shape=(1 + own.noise_shape) / (1 + own.noise_shape.min()) - 1)
+        fit = fit_patch(own, region)
+        after[rows[fit.rows]] = np.linalg.norm(fit.errors / samples.output_scale, axis=1)
+        fits.append(replace(fit, rows=whole.rows[rows[fit.rows]]))
+    if np.sum(after[inside] ** 2) > SURFACE_GAIN * np.sum(misses[inside] ** 2):
+        return [whole]
+    probes = surface.project(near.unit[inside])
+    below, above = (_alone(fit.patch) for fit in fits)
+    surface = with_jump(surface, probes[region.radius(probes) < 1], below, above, samples.outputs.shape[1])
+    return [
+        replace(fit, patch=replace(fit.patch, surface=surface, upper=bool(i))) for i, fit in enumerate(fits)
+    ]
+
+
+def _alone(patch: Patch) -> Callable[[Array], Array]:
+    """A function that gives a patch's own outputs at points of the unit cube."""
+    dimension = len(patch.frame)
+    cube, nothing = (
+        Domain.from_bounds([(0, 1)] * dimension),
+        plain_element(dimension, 0 * patch.element.offset),
+    )
+    packed = Packed(cube, Box.cube(dimension), [nothing], KERNELS.index(KERNEL), 0.0, [patch])
+    return lambda unit: packed.evaluate(np.ascontiguousarray(unit))[0][:, 0, 0]
 
 
 def patched_surrogate(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -14,12 +14,13 @@ import xarray as xr
 from pcksurrogate._support import PathLike, read_netcdf, stamp, write_netcdf
 from pcksurrogate.element import KERNELS, Element
 from pcksurrogate.errors import InputError
-from pcksurrogate.partition import Box
+from pcksurrogate.partition import SLANTED, Box, Surface
 from pcksurrogate.prediction import Packed, Patch
 from pcksurrogate.space import Array, Domain, Ellipsoid
 
-# Version 2 added patches.
-FORMAT_VERSION = 2
+# Version 2 added patches, and version 3 surfaces.
+FORMAT_VERSION = 3
+SURFACE_PARTS = [field.name for field in fields(Surface) if field.name != "strays"]
 PARTS = [field.name for field in fields(Element)]
 
 
@@ -49,17 +50,21 @@ def write_surrogate(stored: Stored, path: PathLike) -> None:
         "cut_position": ("box", [box.position for box in boxes]),
         "cut_sharp": ("box", [int(box.sharp) for box in boxes]),
     }
+    numbers: dict[Surface | None, int] = {None: -1} | {
+        surface: i for i, surface in enumerate(packed.surfaces)
+    }
+    if packed.surfaces:
+        variables["cut_surface"] = ("box", [numbers[box.surface] for box in boxes])
+        variables |= _flattened(packed.surfaces, SURFACE_PARTS, "surface", "surface_")
     if packed.patches:
+        variables["patch_surface"] = ("patch", [numbers[patch.surface] for patch in packed.patches])
+        variables["patch_upper"] = ("patch", [int(patch.upper) for patch in packed.patches])
         matrix = ("patch", "free_input", "direction")
         variables["patch_centre"] = (matrix[:2], [patch.region.centre for patch in packed.patches])
         variables["patch_whitener"] = (matrix, [patch.region.whitener for patch in packed.patches])
         variables["patch_frame"] = (matrix, [patch.frame for patch in packed.patches])
     elements = [*packed.elements, *(patch.element for patch in packed.patches)]
-    for name in PARTS:
-        arrays = [getattr(element, name) for element in elements]
-        variables[name] = (f"{name}_entry", np.concatenate([array.ravel() for array in arrays]))
-        shapes = [(*array.shape, -1, -1)[:2] for array in arrays]
-        variables[f"{name}_shape"] = (("element", "axis"), np.array(shapes, dtype=np.int64))
+    variables |= _flattened(elements, PARTS, "element")
     description = {
         "class": stored.kind,
         "settings": stored.settings,
@@ -82,21 +87,28 @@ def read_surrogate(path: PathLike) -> Stored:
     description = json.loads(dataset.attrs["description"])
     data = {str(name): variable.to_numpy() for name, variable in dataset.items()}
     domain = Domain.from_bounds(description["domain"])
-    tree = Box.cube(domain.dimension)
-    cuts = zip(data["cut_axis"], data["cut_position"], data["cut_sharp"], strict=True)
+    # The last stands for none, whose number is -1.
+    surfaces = [*(Surface(*parts) for parts in _restored(data, SURFACE_PARTS, "surface_")), None]
+    tree, axes = Box.cube(domain.dimension), data["cut_axis"]
+    cuts = zip(
+        axes, data["cut_position"], data["cut_sharp"], data.get("cut_surface", [-1] * len(axes)), strict=True
+    )
     # `walk` looks at a box's children only after yielding it, so it follows the cuts made here.
-    for box, (axis, position, sharp) in zip(tree.walk(), cuts, strict=True):
+    for box, (axis, position, sharp, number) in zip(tree.walk(), cuts, strict=True):
+        box.surface = surfaces[number]
         if axis >= 0:
             box.cut(int(axis), position, bool(sharp))
-    columns = [_unflatten(data[name], data[f"{name}_shape"]) for name in PARTS]
-    elements = [Element(*parts) for parts in zip(*columns, strict=True)]
-    leaves, shapes = (
-        len(tree.leaves()),
-        [data.get(f"patch_{name}", ()) for name in ("centre", "whitener", "frame")],
-    )
+        elif axis == SLANTED and box.surface is not None:
+            box.cut_along(box.surface)
+    elements, leaves = [Element(*parts) for parts in _restored(data, PARTS)], len(tree.leaves())
+    shapes = [data.get(f"patch_{name}", ()) for name in ("centre", "whitener", "frame")]
+    shapes += [
+        data.get(f"patch_{name}", np.full(len(shapes[0]), usual))
+        for name, usual in (("surface", -1), ("upper", 0))
+    ]
     patches = [
-        Patch(element, Ellipsoid(centre, whitener), frame)
-        for element, centre, whitener, frame in zip(elements[leaves:], *shapes, strict=True)
+        Patch(element, Ellipsoid(centre, whitener), frame, surfaces[number], bool(upper))
+        for element, centre, whitener, frame, number, upper in zip(elements[leaves:], *shapes, strict=True)
     ]
     kernel = KERNELS.index(description["kernel"])
     packed = Packed(domain, tree, elements[:leaves], kernel, description["blend"], patches)
@@ -104,6 +116,25 @@ def read_surrogate(path: PathLike) -> Stored:
     return Stored(
         description["class"], _with_tuples(description["settings"]), description["columns"], packed, *fit
     )
+
+
+def _flattened(things: Sequence[Any], parts: list[str], dimension: str, prefix: str = "") -> dict[str, Any]:
+    """Each part of all these things as one flat variable, beside their shapes."""
+    variables: dict[str, Any] = {}
+    for name in parts:
+        arrays = [getattr(thing, name) for thing in things]
+        variables[prefix + name] = (
+            f"{prefix}{name}_entry",
+            np.concatenate([array.ravel() for array in arrays]),
+        )
+        shapes = [(*array.shape, -1, -1)[:2] for array in arrays]
+        variables[f"{prefix}{name}_shape"] = ((dimension, "axis"), np.array(shapes, dtype=np.int64))
+    return variables
+
+
+def _restored(data: dict[str, Array], parts: list[str], prefix: str = "") -> Iterator[tuple[Array, ...]]:
+    names = [prefix + name for name in parts if prefix + name in data]
+    return zip(*(_unflatten(data[name], data[f"{name}_shape"]) for name in names), strict=True)
 
 
 def _unflatten(entries: Array, shapes: Array) -> Iterator[Array]:

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from pcksurrogate.element import Element
-from pcksurrogate.partition import Box
+from pcksurrogate.partition import SLANTED, Box
 from pcksurrogate.space import Array, farthest_points
 from pcksurrogate.surrogate import Surrogate, output_scale, packed_form
 
@@ -15,6 +15,8 @@ ORDER = 4
 FLOOR = 0.02
 # However little an input seems to matter, it still counts for this share of the one that matters most.
 LEAST_RELEVANCE = 0.15
+# Slanted and curved breaks get their share of the error as their share of the new runs, within these limits.
+SURFACE_SHARES = 0.1, 0.75
 
 
 def where_error_is(surrogate: Surrogate, known: Array, count: int, rng: np.random.Generator) -> Array:
@@ -22,7 +24,7 @@ def where_error_is(surrogate: Surrogate, known: Array, count: int, rng: np.rando
     packed, errors = packed_form(surrogate), _squared_errors(surrogate)
     domain = packed.domain
     errors += FLOOR * np.median(errors) + 1e-300
-    on_faces = _across_breaks(surrogate, count // 8, rng)
+    on_faces = [*_across_breaks(surrogate, count // 8, rng), *_along_surfaces(surrogate, count, rng)]
     fitted, design = domain.to_unit(surrogate.X_train_), np.vstack([domain.to_unit(known), *on_faces])
     count -= len(on_faces)
     offers = [
@@ -77,6 +79,9 @@ def _offers(
     relevance = 1 / (element.length_scales * element.half_width)
     relevance = np.maximum(relevance / relevance.max(), LEAST_RELEVANCE)
     pool = box.low + box.width * rng.random((2000 + 30 * int(box.owns(fitted).sum()), dimension))
+    pool = pool[box.owns(pool)] if box.sides else pool
+    if not len(pool):
+        return pool, np.empty(0)
     near = list(range(1, min(2 * dimension + 2, len(fitted)) + 1))
     distances, neighbours = KDTree(fitted * relevance).query(pool * relevance, k=near)
     spacing = distances.mean(axis=1)
@@ -94,7 +99,7 @@ def _across_breaks(surrogate: Surrogate, most: int, rng: np.random.Generator) ->
     """Points inside the gap between runs that each kink or jump lies in, which narrow it down."""
     packed = packed_form(surrogate)
     unit = packed.domain.to_unit(surrogate.X_train_)
-    breaks = [box for box in packed.tree.walk() if box.children and box.sharp]
+    breaks = [box for box in packed.tree.walk() if box.children and box.sharp and box.axis != SLANTED]
     points = []
     for box in breaks:
         lower, upper = (unit[child.owns(unit), box.axis] for child in box.children)
@@ -102,4 +107,28 @@ def _across_breaks(surrogate: Surrogate, most: int, rng: np.random.Generator) ->
             for position in np.linspace(lower.max(), upper.min(), min(most // len(breaks), 5) + 2)[1:-1]:
                 points.append(box.low + rng.random(len(box.low)) * box.width)
                 points[-1][box.axis] = position
+    return points
+
+
+def _along_surfaces(surrogate: Surrogate, count: int, rng: np.random.Generator) -> list[Array]:
+    """Points on both sides of each slanted or curved break, spread along it, which pin it down."""
+    packed, found, losses = packed_form(surrogate), [], []
+    unit = packed.domain.to_unit(surrogate.X_train_)
+    scale = _curve_scale(surrogate.y_train_.reshape(len(unit), -1))
+    for box in packed.tree.walk():
+        if (
+            box.axis == SLANTED
+            and box.surface is not None
+            and len(pool := box.on(box.surface, 2000 + 20 * count, rng))
+        ):
+            # About the volume on its wrong side, if it spans its box.
+            off = box.surface.width / 4 / np.linalg.norm(box.surface.slopes(pool) * box.width, axis=1)
+            losses.append(np.prod(box.width) * off.mean() * np.mean(box.surface.variance / scale**2) + 1e-300)
+            found.append((box.surface, pool))
+    share = np.clip(sum(losses) / (sum(losses) + integrated_error(surrogate) + 1e-300), *SURFACE_SHARES)
+    points: list[Array] = []
+    for (surface, pool), loss in zip(found, losses, strict=True):
+        near = unit[np.abs(surface.values(unit)) < surface.width]
+        chosen = pool[farthest_points(pool, near, int(share * count * np.sqrt(loss) / np.sqrt(losses).sum()))]
+        points += list(surface.astride(chosen, rng))
     return points

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pcksurrogate.element import Samples
-from pcksurrogate.space import Array, Ellipsoid
-from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_boundary, fit_patch
+from pcksurrogate.space import Array, Ellipsoid, farthest_points
+from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, across_any_break, fit_boundary, fit_patch
 from pymc_ext.calibration.chart import Chart
 from pymc_ext.calibration.ledger import Table
 from pymc_ext.calibration.refinement.regions import depth, enclose, owners
@@ -30,6 +30,9 @@ MOVES = 3, 6
 BEST_GUESS_AND_RESERVE = [0.7, 0.3]
 # About the inverse variance of a uniform prior on the unit cube. It bounds the directions that the data leave free.
 PRIOR_CURVATURE = 11
+# A jump of the outputs by fewer noise sds than this is not worth runs of its own. Nor is one that leaves
+# less than this share of the mode in doubt about its side.
+SMALL_JUMP, SETTLED_SHARE = 0.3, 0.005
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,8 @@ class Mode:
         self._learned: Mixture | None = None
         self._trained_on = np.empty(0, int)
         self.ridge: list[Site] = []
-        self.fit: PatchFit
+        # One patch, or one for each side of a break.
+        self.fits: list[PatchFit]
         self.support: PatchFit
 
     def learn(self, table: Table, regions: list[Ellipsoid], confirmed: Array) -> None:
@@ -89,8 +93,39 @@ class Mode:
         # Correlated errors forgive a smooth difference, which each output's own σ cannot show.
         distances = np.fmin(distances, self._landscape.separations(peak, outputs)) / depth(dimension)
         looseness = np.clip(distances - 1, 0, 1e30) ** 2
-        self.fit = fit_patch(Samples(unit, outputs, self.scale, looseness), region)
+        samples = Samples(unit, outputs, self.scale, looseness)
+        self.fits = across_any_break(fit_patch(samples, region), samples)
         self.support = fit_boundary(table.unit, worked, region)
+
+    def astride_jump(self, count: int, rng: np.random.Generator) -> Array:
+        """The z of up to `count` points on both sides of a jump, if the doubt about its place still matters.
+
+        Particles alone would not do, since they keep to one side of a jump that cuts the posterior off.
+        """
+        landscape, surface, none = (
+            self._landscape,
+            self.fits[0].patch.surface,
+            np.empty((0, len(self._peak.z))),
+        )
+        if (
+            surface is None
+            or self.particles is None
+            or np.sum(surface.variance / self.scale**2) < SMALL_JUMP**2
+        ):
+            return none
+        z = landscape.chart.to_z(self.particles.points)
+        unit = landscape.target.unit(z)
+        distances = np.abs(surface.values(unit)) / surface.width
+        if self.particles.weights @ (distances < 1) < SETTLED_SHARE:
+            return none
+        rows = np.argsort(distances, kind="stable")[: max(len(z) // 8, count)]
+        white = unit[rows] @ self.region.whitener
+        rows = rows[farthest_points(white, white[:0], count)]
+        moved = [surface.astride(unit[[row]], rng) for row in rows]
+        found = [
+            landscape.locate(point[0], z[row]) for point, row in zip(moved, rows, strict=True) if len(point)
+        ]
+        return np.vstack([none, *found])
 
     def trace(self, posterior: SurrogatePosterior) -> None:
         """Seed the particles along the surrogate's own ridges."""

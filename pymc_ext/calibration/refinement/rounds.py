@@ -103,7 +103,7 @@ class Refinement:
         table, domain = self._table, self._target.domain
         worked = ~table.failed
         y = table.outputs[worked, 0] if self._ledger.scalar else table.outputs[worked]
-        fits = [mode.fit.reaching(reach) for mode in self.modes]
+        fits = [fit.reaching(reach) for mode in self.modes for fit in mode.fits]
         supports = [mode.support.reaching(reach) for mode in self.modes]
         return SurrogatePosterior(
             self._target,
@@ -120,13 +120,15 @@ class Refinement:
         """Run at the particles that are farthest from other runs as the patches see it. Say if any was new."""
         unit, before = self._ledger.table().unit, self._ledger.left
         chosen = [self._open_ends[: count // 3]]
-        unit, count = np.vstack([unit, self._target.unit(chosen[0])]), count - len(chosen[0])
+        for mode, _ in self._live:
+            chosen.append(mode.astride_jump(count // (2 * len(self._live)), self._rng))
+        unit, count = np.vstack([unit, self._target.unit(np.vstack(chosen))]), count - sum(map(len, chosen))
         edges = np.round(count * np.cumsum([0, *self._needs]) / np.sum(self._needs)).astype(int)
         for (mode, particles), interest, share in zip(
             self._live, self._interests, np.diff(edges), strict=True
         ):
-            z, frame = self._chart.to_z(particles.points), mode.fit.patch.frame
-            if len(mode.support.patch.element.points):
+            z, frame = self._chart.to_z(particles.points), mode.fits[0].patch.frame
+            if len(mode.support.patch.element.points) or len(mode.fits) > 1:
                 frame = mode.support.patch.frame  # A boundary may run in any direction.
             chosen.append(
                 z[farthest_points(self._target.unit(z) @ frame, unit @ frame, share, weights=interest)]
