@@ -48,4 +48,14 @@ def scikit_learn(X, y, start):
     return GaussianProcessRegressor(kernel, alpha=1e-10, normalize_y=True).fit(X, y).predict
 
 
+def mixture_of_experts(X, y):
+    """SMT's two Kriging experts, with the sharp boundary between them that a jump needs."""
+    from smt.applications import MOE
+
+    model = MOE(n_clusters=2, smooth_recombination=False, allow=["KRG"])
+    model.set_training_values(X, y[:, None])
+    model.train()
+    return lambda at: model.predict_values(at).ravel()
+
+
 PEERS = {"OpenTURNS": openturns, "SMT": smt, "scikit-learn": scikit_learn}

@@ -14,8 +14,8 @@ from scipy.stats import qmc
 import pcksurrogate as pck
 from benchmarks.common import RESULTS, in_turns, main, show, timed, trials
 from benchmarks.embedding import Embedding
-from benchmarks.functions import FUNCTIONS, g_function_indices, ishigami_indices
-from benchmarks.peers import PEERS
+from benchmarks.functions import FUNCTIONS, SLANTED, g_function_indices, ishigami_indices
+from benchmarks.peers import PEERS, mixture_of_experts
 from benchmarks.problems import TDS_BOUNDS, two_traps
 from pcksurrogate import metrics
 from pcksurrogate.models import tds
@@ -120,6 +120,45 @@ def breaks():
         "Relative MSE with 600 runs; median of 3 seeds",
         table.groupby("function", sort=False).median().reset_index(),
     )
+
+
+def slanted_trial(name, seed):
+    function, dimension = SLANTED[name]
+    bounds, at = [(0, 1)] * dimension, np.random.default_rng(seed).random((100_000, dimension))
+    X, true = pck.mipt(bounds, 600, random_state=seed), function(at)
+    fits = {
+        "one element": pck.MultiElementPCK(bounds, 1).fit(X, function(X)),
+        "auto": pck.MultiElementPCK(bounds, n_jobs=1).fit(X, function(X)),
+        "train": pck.train(lambda x: function(x[None])[0], bounds, 600, random_state=seed, n_jobs=1),
+    }
+    row = {"function": name} | {key: metrics.relative_mse(true, fit.predict(at)) for key, fit in fits.items()}
+    return row | {
+        f"{key} covers": coverage(fits[key], at[:10_000], true[:10_000]) for key in ("auto", "train")
+    }
+
+
+def experts_trial(name, seed):
+    function, dimension = SLANTED[name]
+    X = pck.mipt([(0, 1)] * dimension, 600, random_state=seed)
+    at = np.random.default_rng(seed).random((5000, dimension))
+    predict, seconds = timed(mixture_of_experts, X, function(X))
+    return {"function": name, "SMT": metrics.relative_mse(function(at), predict(at)), "seconds": seconds}
+
+
+def on_slanted_breaks(trial):
+    table = trials(trial, [(name, seed) for name in SLANTED for seed in range(5)])
+    show(
+        "Relative MSE with 600 runs; median of 5 seeds",
+        table.groupby("function", sort=False).median().reset_index(),
+    )
+
+
+def slanted():
+    on_slanted_breaks(slanted_trial)
+
+
+def experts():
+    on_slanted_breaks(experts_trial)
 
 
 def one_point_each(X):
@@ -253,4 +292,14 @@ def scaling():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(drop_wave, breaks, desorption_scalar, desorption_curves, speed, single_models, scaling)
+    main(
+        drop_wave,
+        breaks,
+        slanted,
+        experts,
+        desorption_scalar,
+        desorption_curves,
+        speed,
+        single_models,
+        scaling,
+    )

@@ -89,6 +89,15 @@ def test_each_version_of_a_result_and_its_surrogate_opens_whole(folder):
     assert "too fast" in result.runs["message"].to_numpy()[result.runs["failed"]][0]
 
 
+def test_version_3_of_a_surrogate_opens_whole():
+    surrogate = pck.load(STORED / "v3" / "curved_break.nc")
+    expected = json.loads((STORED / "v3" / "curved_break.json").read_text())
+    assert "curved break" in str(surrogate)
+    mean, std = surrogate.predict(expected["X"], return_std=True)
+    np.testing.assert_allclose(mean, expected["mean"], rtol=1e-8)
+    np.testing.assert_allclose(std, expected["std"], rtol=1e-3)
+
+
 def test_version_1_of_a_run_store_opens_whole(tmp_path):
     store = RunStore(shutil.copy(STORED / "v1" / "runs.sqlite", tmp_path), ["start", "rate"], "one")
     runs, expected = store.runs(), px.load_result(STORED / "v1").runs

@@ -112,7 +112,7 @@ def _seeds(points: Array, scores: Array, near: Array) -> Iterator[int]:
 def _sides(
     points: Array, scores: Array, region: Array, least: int, floor: float
 ) -> tuple[Array, Array] | None:
-    """Mark the runs on the other side than the `region`, and those whose side is sure. Errors below `floor` are alike."""
+    """Mark the runs on the far side from `region`, and those whose side is sure. Errors below `floor` are alike."""
     upper, sure = ~region, np.ones(len(points), bool)
     for _ in range(ROUNDS):
         if min(np.sum(upper & sure), np.sum(~upper & sure)) < least:

@@ -7,7 +7,7 @@ A surrogate is three flat arrays, laid out by `packed.py`:
     each patch; a record for each element, the patches' first; the elements' trend terms; and the surfaces.
 ``values`` (floats)
     The bounds and the frame of the inputs; each box's cut and blend width; each patch's
-    centre, whitener and frame; the elements; and the surfaces.
+    centre, whitener and frame; the elements, each with its table if it has one; and the surfaces.
 ``factors`` (floats)
     Each element's triangular variance factor. Empty when no variance is wanted.
 
@@ -24,6 +24,7 @@ from numba import carray, cfunc, types
 from pcksurrogate._support import cached_kernel
 from pcksurrogate.element import GAUSSIAN, compiled, correlate
 from pcksurrogate.partition import SLANTED
+from pcksurrogate.prediction.tabulation import ORDER, find_cell, sum_series
 from pcksurrogate.space import Array
 
 # The header of `layout`.
@@ -33,8 +34,9 @@ INPUTS, FREE, OUTPUTS, KERNEL, DEPTH, MOST_FEATURES, DEGREE, PATCHES, BOXES, HEA
 AXIS, LOWER, UPPER, SURFACE, BOX_RECORD = range(5)
 # A surface's record: its terms, where it starts in `values`, and then its exponents.
 SURFACE_TERMS, SURFACE_AT, SURFACE_RECORD = range(3)
-# An element's record: three sizes, then where its parts start in `values`, `layout` and `factors`.
-POINTS, TERMS, COMPONENTS, VALUES_AT, TERMS_AT, FACTOR_AT, ELEMENT_RECORD = range(7)
+# An element's record: four sizes, then where its parts start in `values`, `layout` and `factors`.
+# TABLE_AT is where its table starts in `values`, or 0.
+POINTS, TERMS, COMPONENTS, OWN_DEGREE, VALUES_AT, TERMS_AT, FACTOR_AT, TABLE_AT, ELEMENT_RECORD = range(9)
 
 # Beyond this share of the box's width outside it, predictions stay constant and so stay finite.
 EXTRAPOLATION = 0.5
@@ -42,6 +44,8 @@ EXTRAPOLATION = 0.5
 # the patches' weights add up to more than one has on its region's surface.
 FADED = 1.3
 SURFACE_WEIGHT = (1 - FADED**-2) ** 4
+# The kernels read lengths from `layout`, never from the three flat arrays themselves.
+UNBOUNDED = 1 << 40
 _C_SIGNATURE = types.void(
     types.CPointer(types.int64), *[types.CPointer(types.float64)] * 4, *[types.int64] * 3
 )
@@ -103,7 +107,7 @@ def _element(
     """Fill `result`, shaped (mean and variance, value and derivatives, outputs), for one element."""
     free, outputs, degrees = layout[FREE], layout[OUTPUTS], layout[DEGREE] + 1
     points, terms, components = layout[record + POINTS], layout[record + TERMS], layout[record + COMPONENTS]
-    size, at = points + terms, layout[record + VALUES_AT]
+    size, at, own_degrees = points + terms, layout[record + VALUES_AT], layout[record + OWN_DEGREE] + 1
     with_variance, with_gradient = result.shape[0] > 1, result.shape[1] > 1
     frame, at = values[at : at + 3 * free + 1], at + 3 * free + 1
     scaled_points, at = values[at : at + free * points], at + free * points
@@ -118,8 +122,11 @@ def _element(
     for axis in range(free):
         local = (unit[axis] - frame[axis]) * frame[free + axis]
         scaled[axis] = local * frame[2 * free + axis]
-        _legendre(local, table[axis * degrees : (axis + 1) * degrees], table_slopes[axis * degrees :])
-    correlate(layout[KERNEL], scaled_points, points, scaled, features[:points], slopes)
+        _legendre(local, table[axis * degrees :][:own_degrees], table_slopes[axis * degrees :])
+    grid, polynomials = values[layout[record + TABLE_AT] :], table_slopes[free * degrees :]
+    cell = find_cell(grid, scaled, polynomials) if layout[record + TABLE_AT] else -1
+    if cell < 0 or with_variance or with_gradient:
+        correlate(layout[KERNEL], scaled_points, points, scaled, features[:points], slopes)
     for term in range(terms):
         product = 1.0
         for axis in range(free):
@@ -130,7 +137,14 @@ def _element(
     for j in range(outputs):
         mean[j] = offset[j]
     for k in range(components):
-        _add_scaled(mean, _dot(weights[k * size :], features), loadings[k * outputs :])
+        if cell < 0:
+            score = _dot(weights[k * size :], features)
+        else:
+            rows = ORDER ** (free - 1)
+            series = grid[2 * free + (cell * components + k) * rows * ORDER :]
+            score = sum_series(series, polynomials, free, rows, change)
+            score += _dot(weights[k * size + points :], features[points:])
+        _add_scaled(mean, score, loadings[k * outputs :])
     spread = 0.0
     if with_variance:
         factor = factors[layout[record + FACTOR_AT] :]
@@ -257,6 +271,15 @@ def _stack_patches(
     return top
 
 
+@compiled()
+def room_needed(layout: Array, moments: int, orders: int) -> tuple[int, int, int]:
+    """Where the three parts of the working space end: an element's, the tree's, and an element's results."""
+    free = layout[FREE]
+    work = 4 * layout[MOST_FEATURES] + free * (2 * layout[DEGREE] + 3 + ORDER)
+    state = work + 3 * free + (2 + free) * (1 + layout[DEPTH] + layout[PATCHES])
+    return work, state, state + moments * orders * layout[OUTPUTS]
+
+
 @compiled(allocates=True)
 def evaluate(layout: Array, values: Array, factors: Array, X: Array, out: Array) -> int:
     """Evaluate (n, d) points into `out`, and count the entries of X that are NaN or out of bounds.
@@ -264,15 +287,15 @@ def evaluate(layout: Array, values: Array, factors: Array, X: Array, out: Array)
     `out` is (n, 1 or 2, 1 or 1 + d, m). Its shape asks for the mean or for the variance too, and
     for values or for their derivatives by each input too.
     """
-    free = layout[FREE]
-    work = np.empty(4 * layout[MOST_FEATURES] + free * (2 * layout[DEGREE] + 3))
-    state = np.empty(3 * free + (2 + free) * (1 + layout[DEPTH] + layout[PATCHES]))
-    result = np.empty((out.shape[1], 1 + free if out.shape[2] > 1 else 1, layout[OUTPUTS]))
-    return _evaluate_rows(layout, values, factors, X, out, work, state, result)
+    shape = out.shape[1], 1 + layout[FREE] if out.shape[2] > 1 else 1, layout[OUTPUTS]
+    work, state, end = room_needed(layout, shape[0], shape[1])
+    room = np.empty(end)
+    result = room[state:].reshape(shape)
+    return evaluate_rows(layout, values, factors, X, out, room[:work], room[work:state], result)
 
 
 @compiled()
-def _evaluate_rows(
+def evaluate_rows(
     layout: Array,
     values: Array,
     factors: Array,
@@ -282,6 +305,7 @@ def _evaluate_rows(
     state: Array,
     result: Array,
 ) -> int:
+    """`evaluate`, in a working space that is given."""
     inputs, free = layout[INPUTS], layout[FREE]
     moments, orders = result.shape[:2]
     tree, cuts = HEADER + 2 * free, 2 * inputs + 2 * free
@@ -305,7 +329,10 @@ def _evaluate_rows(
             unit[axis] = (x - values[2 * inputs + axis]) / span
             if abs(unit[axis] - 0.5) > 0.5 + EXTRAPOLATION:
                 unit[axis], chain[axis] = min(max(unit[axis], -EXTRAPOLATION), 1 + EXTRAPOLATION), 0.0
-        target[:] = np.nan if undefined else 0.0
+        for moment in range(moments):
+            for order in range(out.shape[2]):
+                for j in range(out.shape[3]):
+                    target[moment, order, j] = np.nan if undefined else 0.0
         top = -1 if undefined else 0
         stack[: 2 + free] = 0.0
         stack[1] = 1.0
@@ -376,7 +403,5 @@ def _c_function() -> Any:
 def _from_pointers(
     layout: Any, values: Any, factors: Any, X: Any, out: Any, rows: int, moments: int, orders: int
 ) -> None:
-    # The kernels read lengths from `layout`, never from these three arrays.
-    unbounded = 1 << 40
-    flat = carray(layout, unbounded), carray(values, unbounded), carray(factors, unbounded)
+    flat = carray(layout, UNBOUNDED), carray(values, UNBOUNDED), carray(factors, UNBOUNDED)
     evaluate(*flat, carray(X, (rows, layout[INPUTS])), carray(out, (rows, moments, orders, layout[OUTPUTS])))

@@ -14,7 +14,9 @@ from pcksurrogate._support import cores, one_blas_thread
 from pcksurrogate.element import Element
 from pcksurrogate.partition import Box, Surface
 from pcksurrogate.prediction import evaluation
+from pcksurrogate.prediction.one_point import one_mean
 from pcksurrogate.prediction.patch import Patch
+from pcksurrogate.prediction.tabulation import tabulate
 from pcksurrogate.space import Array, Domain
 
 NO_FACTORS = np.empty(0)
@@ -48,6 +50,7 @@ class Packed:
             THREADED_WORK // (self._largest * cost) for cost in (1, 1 + self._largest // 16)
         ]
         self.layout, self.values = self._lay_out()
+        self.mean_at = one_mean(self.layout, self.values)
 
     @cached_property
     def factors(self) -> Array:
@@ -88,7 +91,11 @@ class Packed:
             return sum(pool.map(chunk, range(0, len(X), step)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "factors"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("factors", "mean_at", "layout", "values")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Laid out afresh, since a pickle may be of an earlier release, or hold read-only memory maps.
@@ -134,10 +141,16 @@ class Packed:
             values += [patch.region.centre, patch.region.whitener.ravel(), patch.frame.ravel()]
         values_at = sum(len(part) for part in values)
         for element, factor_at in zip(self._laid_out, self._factor_starts, strict=False):
-            sizes = [len(element.points), len(element.exponents), len(element.weights)]
-            layout.append([*sizes, values_at, terms_at, factor_at])
-            values.append(_element_values(element))
-            values_at += len(values[-1])
+            sizes = [
+                len(element.points),
+                len(element.exponents),
+                len(element.weights),
+                element.exponents.max(),
+            ]
+            own, table = _element_values(element), tabulate(self.kernel, element)
+            layout.append([*sizes, values_at, terms_at, factor_at, values_at + len(own) if len(table) else 0])
+            values += [own, table]
+            values_at += len(own) + len(table)
             terms_at += element.exponents.size
         layout += [element.exponents.ravel() for element in self._laid_out]
         for surface in self.surfaces:

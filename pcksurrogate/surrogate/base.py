@@ -46,6 +46,11 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         std : array
             Shaped like `mean`; only with `return_std`.
         """
+        try:
+            if not return_std and (mean := self._packed.mean_at(X)) is not None:
+                return mean if self._scalar else mean[None]
+        except AttributeError:
+            pass  # It is not fitted, which the next line says.
         out = self._evaluate(X, bool(return_std), False)
         if not return_std:
             return out.ravel() if self._scalar else out[:, 0, 0]

@@ -42,7 +42,9 @@ def add_likelihood(
         pm.modelcontext(None).add_coord(dimension, where)
         mu, sd = (value[rows] if value.ndim and len(rows) < len(owners) else value for value in (mean, sigma))
         options = {"mu": mu, "sigma": sd, "observed": as_data(observed[rows]), "dims": dimension}
-        pm.StudentT(name, nu=DEGREES_OF_FREEDOM, **options) if first.robust else pm.Normal(name, **options)
+        pm.StudentT(name, nu=as_data(DEGREES_OF_FREEDOM), **options) if first.robust else pm.Normal(
+            name, **options
+        )
 
 
 def innovations(data: Observations, outputs: Array, noise: Mapping[str, float]) -> list[Array]:

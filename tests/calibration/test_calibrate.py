@@ -253,6 +253,14 @@ def test_a_region_where_the_simulator_fails_gets_no_mass():
         assert_exact("failing", problem("failing").calibrate(0))
 
 
+@pytest.mark.parametrize("name", ["jump", "cliff"])
+def test_a_posterior_that_a_slanted_jump_runs_through(name, tmp_path):
+    assert_exact(name, result := problem(name).calibrate(0))
+    result.save(tmp_path)
+    at, loaded = result.runs["x"].to_numpy(), px.load_result(tmp_path).surrogate
+    assert np.array_equal(loaded.predict(at, return_std=True), result.surrogate.predict(at, return_std=True))
+
+
 def test_distant_modes_get_their_shares():
     result = problem("modes").calibrate(0)
     assert_exact("modes", result)
