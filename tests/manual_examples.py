@@ -17,13 +17,16 @@ def agree(shown, printed):
     Rounding can send a calibration along another path. Its estimates then move by a part of their sd,
     while the number of runs and the check's figures may be quite different.
     """
+    shown, printed = (re.sub(r"would take about [^,]+", "would take", text) for text in (shown, printed))
     if NUMBER.sub("#", shown).split() != NUMBER.sub("#", printed).split():
         return False
     for old, new in zip(shown.splitlines(), printed.splitlines(), strict=True):
         words = NUMBER.findall(old.split(" ", 1)[-1])
         before, after = map(float, words), map(float, NUMBER.findall(new.split(" ", 1)[-1]))
-        if re.fullmatch(rf"\S+( +{NUMBER.pattern}){{5}}", old):
+        if re.fullmatch(rf"\S+( +{NUMBER.pattern}){{5}}( +\S+)? *", old):
             slack = [0.3 * float(words[1])] * 4 + [0.02]
+        elif re.match(r" +at \S+: \S+ ± ", old):
+            slack = [0, *[0.3 * float(words[2])] * 2]
         elif re.search(r"took|would take|Trusted", old):
             continue
         elif re.search(r"evidence|True$", old):

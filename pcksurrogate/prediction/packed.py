@@ -159,7 +159,7 @@ class Packed:
             parts = surface.origin, surface.frame, surface.coefficients, surface.width, variance
             values.append(np.concatenate(list(map(np.ravel, parts))))
             values_at += len(values[-1])
-        return np.concatenate(layout).astype(np.int64), np.concatenate(values).astype(float)
+        return np.concatenate(layout).astype(np.int64), np.concatenate(values, dtype=float)
 
 
 def element_alone(kernel: int, element: Element) -> Callable[[Array], Array]:
