@@ -5,6 +5,8 @@ From their default starts, all three can end on the
 likelihood's plateau, where they predict no better than a constant.
 """
 
+from functools import partial
+
 import numpy as np
 
 
@@ -51,8 +53,11 @@ def scikit_learn(X, y, start):
 def mixture_of_experts(X, y):
     """SMT's two Kriging experts, with the sharp boundary between them that a jump needs."""
     from smt.applications import MOE
+    from smt.surrogate_models import KRG
 
     model = MOE(n_clusters=2, smooth_recombination=False, allow=["KRG"])
+    # With its default of ten starts, one mixture takes over a minute.
+    model._surrogate_type = {"KRG": partial(KRG, n_start=1, hyper_opt="Cobyla")}
     model.set_training_values(X, y[:, None])
     model.train()
     return lambda at: model.predict_values(at).ravel()
