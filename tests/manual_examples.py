@@ -24,7 +24,7 @@ def agree(shown, printed):
         words = NUMBER.findall(old.split(" ", 1)[-1])
         before, after = map(float, words), map(float, NUMBER.findall(new.split(" ", 1)[-1]))
         if re.fullmatch(rf"\S+( +{NUMBER.pattern}){{5}}( +\S+)? *", old):
-            slack = [0.3 * float(words[1])] * 4 + [0.02]
+            slack = [0.3 * float(words[1])] * 4 + [0.02] + [0] * (len(words) - 5)
         elif re.match(r" +at \S+: \S+ ± ", old):
             slack = [0, *[0.3 * float(words[2])] * 2]
         elif re.search(r"took|would take|Trusted", old):
@@ -47,7 +47,7 @@ def test_the_examples_print_what_the_page_shows(page, tmp_path):
 
 
 def test_another_output_would_be_seen():
-    shown = "  mean sd 5% 95% r_hat\nk 0.723 0.019 0.692 0.754 1.00\nLog evidence 24.1\n"
+    shown = "  mean sd 5% 95% r_hat\nk 0.723 0.019 0.692 0.754 1.00 1/s\nLog evidence 24.1\n"
     assert agree(shown, shown.replace("0.723", "0.725"))
     for old, new in (("0.723", "0.733"), ("0.019", "0.029"), ("24.1", "28.1"), ("evidence", "odds")):
         assert not agree(shown, shown.replace(old, new))
