@@ -3,12 +3,15 @@
 Run: python -m benchmarks.surrogate [PART...], where the parts are listed on the last line.
 """
 
+import copy
 import resource
 import tracemalloc
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
+from numba import njit
 from scipy.stats import qmc
 
 import pcksurrogate as pck
@@ -18,8 +21,10 @@ from benchmarks.functions import FUNCTIONS, SLANTED, g_function_indices, ishigam
 from benchmarks.peers import PEERS, mixture_of_experts
 from benchmarks.problems import TDS_BOUNDS, two_traps
 from pcksurrogate import metrics
+from pcksurrogate.element.correlation import exp_negative
 from pcksurrogate.models import tds
 from pcksurrogate.models.analytic import dropwave
+from pcksurrogate.surrogate import packed_form
 
 SQUARE = np.array([(-10.0, 10.0)] * 2)
 DESORPTION = np.array([(1.05, 6.0), *TDS_BOUNDS.values()])
@@ -269,6 +274,34 @@ def single_models():
     against_peers(single=True)
 
 
+@njit(fastmath={"contract"})
+def exponentials(exponents, out, rounds):
+    for _ in range(rounds):
+        for i in range(len(out)):
+            out[i] = exp_negative(exponents[i])
+
+
+def exponential_limit():
+    X, at = pck.mipt(SQUARE, 2880, random_state=0), HELD_OUT[:4000]  # Too few to be shared among threads.
+    tabled = pck.MultiElementPCK(SQUARE, (3, 3), n_jobs=1).fit(X, dropwave(X))
+    with patch("pcksurrogate.prediction.packed.tabulate", lambda *_: np.empty(0)):
+        plain = copy.deepcopy(tabled)
+    packed, unit, count = packed_form(tabled), (at + 10) / 20, 0.0
+    for leaf, element in zip(packed.tree.leaves(), packed.elements, strict=True):
+        reach = max(box.blend_width(packed.blend) for box in packed.tree.walk())
+        count += (
+            len(element.points) * np.all((unit > leaf.low - reach) & (unit < leaf.high + reach), 1).mean()
+        )
+    exponents = -20 * np.random.default_rng(0).random(int(count))
+    rivals = {
+        f"its {count:.0f} exponentials alone": partial(exponentials, exponents, exponents.copy(), len(at)),
+        "the plain sum": partial(plain.predict, at),
+        "the tables": partial(tabled.predict, at),
+    }
+    times = in_turns(rivals, 10, 10).items()
+    show("A point on one core", [{"work": key, "µs": 1e6 * seconds / len(at)} for key, (_, seconds) in times])
+
+
 def scaling():
     rows = []
     for splits in ((3, 3), (9, 10)):
@@ -301,5 +334,6 @@ if __name__ == "__main__":
         desorption_curves,
         speed,
         single_models,
+        exponential_limit,
         scaling,
     )
