@@ -118,7 +118,7 @@ def _middle(mistakes: int, exponents: Array, features: Array, start: Array) -> _
     # A run that was too far to count as a fence may still be in the way.
     middle *= min(1.0, 0.9 / max(-np.min(every @ middle), 1e-300))
     sds = np.linalg.norm(features[nearest[: 4 * size]] @ across.T @ ways.T, axis=1)
-    log_volume = np.linalg.slogdet(ways)[1] + (size - 1) / 2 * np.log(2 * np.pi * np.e)
+    log_volume = np.linalg.slogdet(ways)[1] + (size - 1) / 2 * (1 + np.log(2 * np.pi))
     log_prior = gammaln(size / 2) - size / 2 * (np.log(np.pi) + np.mean(np.log1p(np.sum(walked**2, axis=1))))
     coefficients = (start + middle @ across) * DECAY ** exponents.sum(axis=1)
     return _Guess(
