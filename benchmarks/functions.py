@@ -91,6 +91,23 @@ def wavy_jump(X):
     )
 
 
+def _hilly(X):
+    """One model of 600 runs learns this only roughly."""
+    return np.sin(X @ [4, -3, 2.5, 3.5][: X.shape[1]]) + 1 / (1 + 6 * np.sum((X - 0.4) ** 2, axis=1))
+
+
+def hilly_jump(X):
+    return _hilly(X) + (_slant(X) > 0) * (1 + 0.5 * X[:, -1])
+
+
+def hilly_kink(X):
+    return _hilly(X) + 2 * np.abs(_slant(X)) * (1 + X[:, 0])
+
+
+def crossing_jumps(X):
+    return _background(X) + (_slant(X) > 0) + 0.7 * (X[:, 1] - 0.7 * X[:, 0] > 0.1)
+
+
 # Breaks that follow no axis.
 SLANTED = {
     f"{name} in {dimension}": (function, dimension)
@@ -99,6 +116,9 @@ SLANTED = {
         ("slanted kink", slanted_kink, (2, 3, 4)),
         ("round jump", round_jump, (2, 3)),
         ("wavy jump", wavy_jump, (2, 3)),
+        ("hilly jump", hilly_jump, (4,)),
+        ("hilly kink", hilly_kink, (3,)),
+        ("crossing jumps", crossing_jumps, (2,)),
     )
     for dimension in dimensions
 }

@@ -18,6 +18,10 @@ from pcksurrogate.space import Array
 
 MAX_TREND_TERMS = 200
 MAX_RIVAL_POINTS = 1000
+# Where runs crowd along a break, 95% intervals hold about 95% of the errors at random points if they hold this
+# share of the leave-one-out errors. The first is for an element that is accurate to rounding, whose only large errors
+# are those of extrapolating to its rim. The second is for the others, which overrate what a near run tells.
+HELD_BESIDE_BREAK = 0.915, 0.965
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,6 @@ class Settings:
     seed: int = 0
     # Also try a constant trend, where the selected one may do harm.
     rival: bool = True
-    # The share of the leave-one-out errors that 95% intervals are to hold.
-    held: float = 0.95
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,10 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
     dropped = scores[:, kept:] @ loadings[kept:]
     judged = samples.own if samples.own is not None and samples.own.sum() >= 40 else slice(None)
     fitted_share = (len(exponents) + 2 * dimension) / size
-    volumes = None if samples.volumes is None else samples.volumes[judged]
+    volumes, held = None, 0.95
+    if samples.volumes is not None:
+        above_rounding = np.median(1 / solution.precision_diagonal) > 100 * JITTER
+        volumes, held = samples.volumes[judged], HELD_BESIDE_BREAK[int(above_rounding)]
     element = Element(
         centre=centre,
         half_width=half_width,
@@ -190,7 +195,7 @@ def solve_element(samples: Samples, settings: Settings) -> tuple[Fit, Solution]:
         offset=offset,
         loadings=loadings[:kept].copy(),
         variance=error_variance(
-            errors[judged], solution.precision_diagonal[judged], fitted_share, settings.held, volumes
+            errors[judged], solution.precision_diagonal[judged], fitted_share, held, volumes
         ),
         floor=np.mean(dropped**2, axis=0),
         trend_factor=np.empty((0, 0)),

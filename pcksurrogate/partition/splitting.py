@@ -34,9 +34,6 @@ CREDIT = 2
 SURFACE_GAIN = 0.1
 # In a piece of the whole that has fewer runs than this, the search would cost more than the fit.
 FEWEST_IN_PIECE = 150
-# Many of a side's runs lie on its rim, where leaving one out means extrapolating. Intervals that hold this share
-# of their errors hold about 95% of those at random points.
-HELD_BESIDE_SURFACE = 0.915
 # None is sought where cuts along the axes have left less than this share. This many may lie within each other.
 RESOLVED, MOST_SURFACES = 1e-3, 3
 
@@ -179,7 +176,6 @@ class Splitter:
         if box.sides:
             # Runs crowd along a surface, and would set the error bars of all the rest.
             samples = replace(samples, volumes=box.volumes(samples.unit))
-            settings = replace(settings, held=HELD_BESIDE_SURFACE)
         fit, solution = solve_element(samples, settings)
         return self._as_leaf(box, rows, fit), solution
 

@@ -26,7 +26,14 @@ def curve():
 
 
 @pytest.mark.parametrize(
-    ("name", "gain"), [("slanted jump in 3", 2), ("slanted kink in 2", 30), ("round jump in 2", 2)]
+    ("name", "gain"),
+    [
+        ("slanted jump in 3", 2),
+        ("slanted kink in 2", 30),
+        ("round jump in 2", 2),
+        ("hilly jump in 4", 2),
+        ("hilly kink in 3", 10),
+    ],
 )
 def test_a_fixed_design_shows_the_break(name, gain):
     function, dimension = functions.SLANTED[name]
