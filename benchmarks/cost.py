@@ -1,6 +1,6 @@
-"""What `calibrate` costs in runs and in time, beside other methods and an earlier release.
+"""What `calibrate` and `fit` cost in runs and in time, beside other methods and an earlier release.
 
-Run: python -m benchmarks.cost [least_squares] [vbmc] [against_runs] [own_time] [workers]
+Run: python -m benchmarks.cost [least_squares] [vbmc] [against_runs] [own_time] [fit_time] [workers]
 """
 
 import json
@@ -21,6 +21,7 @@ import pcksurrogate as pck
 import pymc_ext as px
 from benchmarks import direct, published
 from benchmarks.common import RESULTS, main, show, timed, trials
+from benchmarks.own_time import FITTED
 from benchmarks.problems import REALISTIC, ROOT, available, problem
 from pymc_ext.diagnostics.regions import scalar_draws
 
@@ -98,24 +99,30 @@ def against_runs():
     figure.savefig(RESULTS / "error_against_runs.png", dpi=110)
 
 
-def time_in(folder, release, name):
+def time_in(folder, release, task, name):
     data = {"PCK_PROBLEMS": str(published.FOLDER.resolve()), "PYTHONPATH": str(folder)}
-    command = [sys.executable, "-W", "ignore", "-m", "benchmarks.own_time", name]
+    command = [sys.executable, "-W", "ignore", "-m", "benchmarks.own_time", task, name]
     printed = subprocess.check_output(command, cwd=folder, env=os.environ | data)
     return {"problem": name, "release": release} | json.loads(printed)
 
 
-def own_time():
+def in_both_releases(task, names):
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         shutil.copytree(ROOT / "benchmarks", f"{folder}/benchmarks", dirs_exist_ok=True)
         releases = [(folder, RELEASED), (ROOT, "this")]
-        table = trials(
-            time_in, [(*release, name) for name in available(published.MODELS) for release in releases]
-        )
+        return trials(time_in, [(*release, task, name) for name in names for release in releases])
+
+
+def own_time():
+    table = in_both_releases("calibration", available(published.MODELS))
     show("Time apart from the simulator's, with a budget of 1,000", table)
     show("In all", table.groupby("release").agg({"seconds": "sum", "GB": "max"}).reset_index())
+
+
+def fit_time():
+    show("An automatic fit where no break is slanted", in_both_releases("fit", FITTED))
 
 
 def sleeping(seed, count):
@@ -144,4 +151,4 @@ def workers():
 
 
 if __name__ == "__main__":
-    main(least_squares, vbmc, against_runs, own_time, workers)
+    main(least_squares, vbmc, against_runs, own_time, fit_time, workers)
