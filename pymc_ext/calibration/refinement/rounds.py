@@ -30,6 +30,8 @@ UNSURE, EDGE = 1.0, 0.9
 # A ridge is not known to end while its profile is within this many nats of the top, and either
 # beyond this share of its region's radius, or less sure than it is low.
 OPEN_DEPTH, OPEN_EDGE = 5.0, 0.8
+# The posterior is still growing while new runs land in its bulk, having beaten their prediction by this many nats.
+UNDERRATED = 2.0
 # New runs prefer likely particles by this power of their weight. It is low, so that the tails are learned too.
 LEANING = 0.05
 # Runs may go either way where the support is below this.
@@ -45,7 +47,7 @@ class Doubt:
     """The error sd to expect in the log-likelihood, and the share of the posterior in places not known.
 
     `open_ends` counts the profiles' sites that are high, but at a region's edge, not known, or out of
-    the particles' reach.
+    the particles' reach. It also counts the latest runs that are high where the surrogate had all but ruled that out.
     """
 
     error: float
@@ -69,6 +71,7 @@ class Refinement:
         self._confirmed: set[bytes] = set()
         # Errors of the log-likelihood over those that the surrogate expected, in the last batches.
         self._surprises: deque[Array] = deque(maxlen=2)
+        self._underrated = np.empty((0, self._target.size))
         self.posterior: SurrogatePosterior
 
     def update(self, survey: bool) -> Doubt:
@@ -122,6 +125,7 @@ class Refinement:
         chosen = [self._open_ends[: count // 3]]
         for mode, _ in self._live:
             chosen.append(mode.astride_jump(count // (2 * len(self._live)), self._rng))
+        astride = slice(len(chosen[0]), sum(map(len, chosen)))
         unit, count = np.vstack([unit, self._target.unit(np.vstack(chosen))]), count - sum(map(len, chosen))
         edges = np.round(count * np.cumsum([0, *self._needs]) / np.sum(self._needs)).astype(int)
         for (mode, particles), interest, share in zip(
@@ -133,7 +137,10 @@ class Refinement:
             chosen.append(
                 z[farthest_points(self._target.unit(z) @ frame, unit @ frame, share, weights=interest)]
             )
-        self.try_out(np.vstack(chosen))
+        trial = self.try_out(np.vstack(chosen))
+        underrated = trial.simulator > trial.surrogate + UNDERRATED
+        underrated[astride] = False  # Their side was known to be in doubt.
+        self._underrated = trial.z[underrated & np.isfinite(trial.surrogate)]
         return self._ledger.left < before
 
     def try_out(self, z: Array) -> Trial:
@@ -188,7 +195,15 @@ class Refinement:
         self._needs = np.sqrt(losses.reshape(len(self._live), -1).sum(axis=1)) + 1e-12
         error = np.sqrt(stakes[:, 0] @ np.concatenate(errors) ** 2)
         self._open_ends = np.vstack([*ends, self._find_open_ends(surprise)] if surveyed else ends)
-        return Doubt(float(error), float(np.max(np.concatenate(unknown) @ stakes)), len(self._open_ends))
+        hidden = np.max(np.concatenate(unknown) @ stakes)
+        return Doubt(float(error), float(hidden), len(self._open_ends) + self._overlooked())
+
+    def _overlooked(self) -> int:
+        """How many of the last round's underrated runs now lie in the bulk. More may lie beyond them."""
+        if not len(self._underrated):
+            return 0
+        typical = np.median(self._live[int(np.argmax(self._shares))][1].log_density)
+        return int(np.sum(self.posterior.log_density(self._chart.from_z(self._underrated)) > typical))
 
     def _find_open_ends(self, surprise: float) -> Array:
         """The z of the profiles' sites beyond which a further limb could lie, the highest first."""
