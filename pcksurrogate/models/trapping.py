@@ -17,9 +17,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from pcksurrogate._support import cached_kernel
+from pcksurrogate.element import compiled
 from pcksurrogate.space import Array
 
 # Newton's method stops when its linear model misplaces less than this share of the hydrogen.
@@ -28,7 +27,6 @@ TOLERANCE = 1e-10
 MOST_STEPS = 100, 12
 # Smaller numbers are taken for zero. The processor is very slow near its own limit.
 TINY = 1e-200
-kernel = cached_kernel(njit, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
 class Schedule(NamedTuple):
@@ -85,7 +83,7 @@ def solve(
     return Solution(fluxes, (1 + mirrored) * totals, (1 + mirrored) * contents, profile)
 
 
-@kernel
+@compiled(reorders=True)
 def _store(
     c: Array, sites: Array, affinities: Array, kept: Array, shares: Array, stored: Array, slope: Array
 ) -> None:
@@ -107,7 +105,7 @@ def _store(
         stored[i] += slope[i] * min(c[i], 0.0)
 
 
-@kernel
+@compiled(reorders=True)
 def _outflow(c: float, link: float, held: float, recombination: float) -> tuple[float, float]:
     """The flux out of a face beside a cell at c, and its slope by c. `link` is the half cell's conductance."""
     if not np.isnan(held):
@@ -116,7 +114,7 @@ def _outflow(c: float, link: float, held: float, recombination: float) -> tuple[
     return speed * c / (1 + speed / link), 2 * speed / (1 + 2 * speed / link)
 
 
-@cached_kernel(njit, nogil=True, error_model="numpy", fastmath={"contract"})
+@compiled()
 def _balance(own: Array, links: Array, rate: float, right: Array, ratio: Array, c: Array) -> None:
     """Solve ``own c + rate × (the flows to both neighbours) = right``.
 
@@ -134,7 +132,7 @@ def _balance(own: Array, links: Array, rate: float, right: Array, ratio: Array, 
         c[i] += ratio[i] * c[i + 1]
 
 
-@kernel
+@compiled(allocates=True, reorders=True)
 def _march(
     durations: Array,
     diffusivities: Array,
