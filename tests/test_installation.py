@@ -51,6 +51,13 @@ def test_a_cached_kernel_follows_a_change_to_one_that_it_calls(tmp_path):
     assert report(tmp_path).stdout.split() == ["2", "0"]
 
 
+def test_the_solver_rounds_alike_when_just_compiled_and_when_cached(tmp_path):
+    code = "from pcksurrogate.models import tds; print(tds.flux([-30, -25], [-3, -3.5]).tolist())"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    fresh, cached = (subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2))
+    assert fresh == cached and any(tmp_path.rglob("*.nbc"))
+
+
 def test_every_kernel_is_cached_in_that_way():
     sources = (
         path.read_text("utf-8")

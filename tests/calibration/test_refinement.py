@@ -1,5 +1,6 @@
 """Parts of the refinement and the sampling, each against a known answer."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from benchmarks.problems import problem
+from pymc_ext.calibration.refinement import Refinement
 from pymc_ext.calibration.refinement.regions import MARGIN, depth, enclose
 from pymc_ext.calibration.sampling import chains
 from pymc_ext.calibration.sampling.umbrella import Umbrella
@@ -55,3 +58,18 @@ def test_smc_runs_that_disagree_start_again_from_all_they_found(monkeypatch):
     assert error_of_the_shares() < 0.15
     monkeypatch.setattr(chains, "WELL_MIXED", np.inf)
     assert error_of_the_shares() > 0.3
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_nothing_is_trusted_while_new_runs_beat_their_prediction_in_the_bulk(monkeypatch):
+    known, try_out = problem("kink"), Refinement.try_out
+    assert known.calibrate(0, 160).check.trusted
+
+    def underrating(self, z):
+        trial = try_out(self, np.vstack([z[1:], z.mean(axis=0)]))
+        return replace(trial, surrogate=trial.surrogate - 5)
+
+    # An error that all draws share is invisible to the check itself.
+    monkeypatch.setattr(Refinement, "try_out", underrating)
+    result = known.calibrate(0, 160)
+    assert not result.check.trusted and "ridge" in result.check.reason and result.check.error_sd < 0.35
