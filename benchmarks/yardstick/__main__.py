@@ -1,0 +1,66 @@
+"""Run: python -m benchmarks.yardstick [quick] [tuning] [set_aside]
+
+`quick` takes about ten minutes on two cores. Tune on it and on `tuning`, and never on `set_aside`.
+"""
+
+import sys
+
+import numpy as np
+from scipy.stats import kstest
+
+from benchmarks import published
+from benchmarks.common import main, show
+from benchmarks.yardstick.record import continued, label
+from benchmarks.yardstick.trial import FIRST_SEED_ASIDE, KIND, NEED_TABLES, SET_ASIDE, run_trial
+
+BUDGET = 1000
+
+
+def jobs(seeds, aside=False):
+    names = [name for name in KIND if aside or name not in SET_ASIDE]
+    if not published.FOLDER.is_dir():
+        print(f"{', '.join(NEED_TABLES)} are left out: set PCK_PROBLEMS to their data.", file=sys.stderr)
+        names = [name for name in names if name not in NEED_TABLES]
+    return [(name, seed, BUDGET) for seed in seeds for name in names]
+
+
+def scored(table):
+    """Add the kind of model, and whether each trial is exact and trusted, or trusted and has missed the truth."""
+    table = table.reindex(columns=list({*table.columns, "missed", "mean_error", "sd_error", "ranks"}))
+    missed = table["trusted"] & table["missed"].eq(True)
+    exact = table["trusted"] & ~missed & (table["mean_error"] < 0.2) & (table["sd_error"] < 0.15)
+    return table.assign(kind=table["model"].map(KIND), missed=missed, exact=exact)
+
+
+def report(title, table):
+    table = scored(table)
+    for by in ("model", "kind"):
+        sums = {name: (name, "sum") for name in ("trusted", "exact", "missed")}
+        means = {name: (name, lambda values: round(values.mean())) for name in ("runs", "seconds")}
+        show(title, table.groupby(by, sort=False).agg(trials=("seed", "size"), **sums, **means).reset_index())
+    if len(ranks := table["ranks"].dropna()) > 1:
+        # The ranks within a trial are not independent, so each trial gives one parameter's.
+        rng = np.random.default_rng(0)
+        samples = {
+            "a parameter": [rng.choice(row[:-1]) for row in ranks],
+            "likelihood": [r[-1] for r in ranks],
+        }
+        chances = {name: kstest(values, "uniform").pvalue for name, values in samples.items()}
+        show("The p-value of uniform ranks, among the trusted trials", [chances])
+
+
+def quick():
+    report("Four seeds of the tuning models", continued(label(), run_trial, jobs(range(4))))
+
+
+def tuning():
+    report("Eight seeds of the tuning models", continued(label(), run_trial, jobs(range(8))))
+
+
+def set_aside():
+    seeds = range(FIRST_SEED_ASIDE, FIRST_SEED_ASIDE + 4)
+    report("The seeds that are set aside, of every model", continued(label(), run_trial, jobs(seeds, True)))
+
+
+if __name__ == "__main__":
+    main(quick, tuning, set_aside)

@@ -1,0 +1,115 @@
+"""One trial: draw a truth from the prior, make data from it, calibrate, and see where the truth lies.
+
+This is simulation-based calibration (Talts et al., 2018). It uses only public names, so that it also runs on
+earlier releases.
+"""
+
+import time
+import zlib
+from functools import cache
+
+import numpy as np
+from scipy.spatial import KDTree
+
+import pymc_ext as px
+from benchmarks import published
+from benchmarks.yardstick import literature, own
+
+KINDS = {
+    "smooth": "kirby2 thurber boehm rahman bruno rat43 mgh17 theoph adsorption",
+    "rough": "hbv refraction stick_slip thermostat plasticity neuron ponds lockdown",
+    "modes": "enso lanczos3 k2_24 shear two_peaks aliased epicentre flip_flop thin_film robot_arm",
+}
+KIND = {name: kind for kind, names in KINDS.items() for name in names.split()}
+# Never tune on these models, nor on any seed from this one on.
+SET_ASIDE, FIRST_SEED_ASIDE = ("rat43", "adsorption", "ponds", "lockdown", "thin_film", "robot_arm"), 1000
+NEED_TABLES = (*published.MODELS, "rat43", "hbv", "k2_24", "theoph")
+# The simulator is run on this many draws, to rank the truth's likelihood and to weigh them.
+WEIGHED = 400
+
+
+@cache
+def model(name):
+    """The simulator, the bounds and the noise's sd."""
+    if name in published.MODELS:
+        simulator, bounds, _, sigma = published.MODELS[name]()
+        return simulator, bounds, sigma
+    return (getattr(literature, name, None) or getattr(own, name))()
+
+
+def flat(x, bounds):
+    """Parameters on the scale in which their prior is uniform."""
+    log = np.array(["log" in entry for entry in bounds.values()])
+    return np.where(log, np.log(np.where(log, x, 1)), x)
+
+
+def truth_and_data(name, seed):
+    """A truth at which the simulator fails is drawn again, since the posterior rules such places out too."""
+    simulator, bounds, sigma = model(name)
+    rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
+    low, high = flat(np.transpose([entry[:2] for entry in bounds.values()]), bounds)
+    while True:
+        drawn = rng.uniform(low, high)
+        truth = np.array(
+            [np.exp(v) if "log" in b else v for v, b in zip(drawn, bounds.values(), strict=True)]
+        )
+        if np.isfinite(clean := outputs_at(simulator, truth)).all():
+            return truth, clean + sigma * rng.standard_normal(len(clean))
+
+
+def outputs_at(simulator, x):
+    try:
+        return simulator(np.array(x))
+    except ArithmeticError:
+        return np.array([np.nan])
+
+
+def has_missed(chains, truth):
+    """Whether the truth is no likely draw of these (chain, draw, d) values.
+
+    It has missed if it lies an sd beyond the most extreme draw of a parameter, or three times as far from its
+    nearest draw as any draw of the last chain does. Distances are in sds, and to the draws of the other chains.
+    """
+    pooled = np.vstack(chains)
+    sd = pooled.std(axis=0) + 1e-300
+    if np.any((truth < pooled.min(axis=0) - sd) | (truth > pooled.max(axis=0) + sd)):
+        return True
+    distances = KDTree(np.vstack(chains[:-1]) / sd).query(np.vstack([truth, chains[-1]]) / sd)[0]
+    return bool(distances[0] > 3 * distances[1:].max())
+
+
+def run_trial(name, seed, budget):
+    simulator, bounds, sigma = model(name)
+    truth, observed = truth_and_data(name, seed)
+    row, start = {"model": name, "seed": seed, "budget": budget}, time.process_time()
+    try:
+        result = px.calibrate(simulator, bounds, observed, sigma, budget, random_seed=seed, progress=False)
+    except RuntimeError as error:
+        return row | {
+            "trusted": False,
+            "runs": budget,
+            "seconds": time.process_time() - start,
+            "reason": str(error),
+        }
+    row |= {"seconds": time.process_time() - start - float(result.runs["seconds"].sum())}
+    chains = np.stack([np.asarray(result.idata.posterior[key]) for key in bounds], axis=-1)
+    row |= {"trusted": result.check.trusted, "runs": result.runs.sizes["run"], "reason": result.check.reason}
+    row |= {"missed": has_missed(flat(chains, bounds), flat(truth, bounds))}
+    if not result.check.trusted:
+        return row
+
+    def log_likelihood(outputs):
+        return np.nan_to_num(-0.5 * np.sum(((outputs - observed) / sigma) ** 2), nan=-np.inf)
+
+    x = np.vstack(chains)[:: chains[..., 0].size // WEIGHED]
+    exact = np.array([log_likelihood(outputs_at(simulator, point)) for point in x])
+    errors = exact - [log_likelihood(outputs) for outputs in result.surrogate.predict(x)]
+    weights, draws = np.exp(errors - errors.max()), flat(x, bounds)
+    mean = np.average(draws, 0, weights)
+    sd = np.sqrt(np.average((draws - mean) ** 2, 0, weights)) + 1e-300
+    ranks = [*np.mean(np.vstack(chains) < truth, axis=0), np.mean(exact < log_likelihood(simulator(truth)))]
+    return row | {
+        "mean_error": float(np.max(np.abs(draws.mean(axis=0) - mean) / sd)),
+        "sd_error": float(np.max(np.abs(draws.std(axis=0) / sd - 1))),
+        "ranks": list(map(float, ranks)),
+    }
