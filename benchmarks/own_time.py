@@ -38,7 +38,7 @@ def fit(name):
     for seed in range(3):
         X = pck.mipt(bounds, runs, random_state=seed)
         fitted, seconds = timed(pck.MultiElementPCK(bounds, n_jobs=1).fit, X, function(X))
-        rows.append((seconds, np.mean((fitted.predict(at) - true) ** 2) / np.mean(np.var(true, axis=0))))
+        rows.append((seconds, pck.metrics.relative_mse(true, fitted.predict(at))))
     seconds, errors = np.transpose(rows)
     return {"seconds": seconds.mean(), "error": np.median(errors)}
 

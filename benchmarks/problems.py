@@ -43,6 +43,12 @@ class Problem:
         arguments = self.simulator, self.bounds, self.observed, self.sigma, runs or self.runs
         return px.calibrate(*arguments, random_seed=seed, model=self.model, **options)
 
+    def job(self, seed, runs=None, **options):
+        import pymc_ext as px
+
+        arguments = self.bounds, self.observed, self.sigma, runs or self.runs
+        return px.Calibration(*arguments, random_seed=seed, model=self.model, **options)
+
     def errors(self, draws):
         """The worst error of a mean, in sds, and the worst relative error of an sd."""
         draws = self.arrange({name: np.ravel(draws[name]) for name in draws})
@@ -276,6 +282,34 @@ def aquifer():
     return synthetic(drawdown, bounds, np.exp(np.random.default_rng(1).normal(0, 0.7, 20)), 0.002)
 
 
+def decay():
+    """The README's example. Its reference is a grid."""
+    t = np.linspace(0, 4, 20)
+
+    def simulator(x):
+        return x[..., :1] * np.exp(-x[..., 1:] * t)
+
+    observed = simulator(np.array([2, 0.7])) + np.random.default_rng(0).normal(0, 0.05, 20)
+    grid = np.stack(np.meshgrid(np.linspace(1.8, 2.3, 200), np.geomspace(0.6, 0.87, 200)), axis=-1).reshape(
+        -1, 2
+    )
+    weights = np.exp(-0.5 * np.sum((simulator(grid) - observed) ** 2, axis=1) / 0.05**2)
+    mean = np.average(grid, 0, weights)
+    exact = dict(
+        zip("ak", zip(mean, np.average((grid - mean) ** 2, 0, weights) ** 0.5, strict=True), strict=True)
+    )
+    return Problem(simulator, {"a": (0, 5), "k": (0.01, 10, "log")}, observed, 0.05, 1000, exact=exact)
+
+
+def field():
+    """46 parameters, which 14 data cannot fix. It has no reference."""
+    mixing = np.random.default_rng(2).normal(0, 0.4, (14, 46))
+    bounds = {f"k{i}": (0.1, 10, "log") for i in range(46)}
+    return synthetic(
+        lambda k: np.tanh(mixing @ np.log(k)) + np.sqrt(mixing**2 @ k), bounds, np.ones(46), 0.01
+    )
+
+
 def published_problem(name):
     """Its reference gives the logarithms of the parameters whose prior is uniform in those."""
     simulator, bounds, observed, sigma = published.MODELS[name]()
@@ -305,7 +339,7 @@ def by_name(*makers):
 
 
 SYNTHETIC = by_name(sharp_traps, tiny, ridge, modes, unseen, kink, jump, cliff, failing, eight, aquifer)
-MEASURED = by_name(himmelblau, lynx_hare, kirby2_rounded, kirby2_no_sigma)
+OTHERS = by_name(himmelblau, lynx_hare, kirby2_rounded, kirby2_no_sigma, decay, field)
 # Each of the first group probes one difficulty. The second is like the models that users bring.
 PROBES = [
     "EI",
@@ -339,7 +373,7 @@ def problem(name):
     if name in published.MODELS:
         return published_problem(name)
     if name not in SYNTHETIC:
-        return MEASURED[name]() if name in MEASURED else paper_experiment(name)
+        return OTHERS[name]() if name in OTHERS else paper_experiment(name)
     found, stored = SYNTHETIC[name](), REFERENCE / "synthetic_posteriors.json"
     if known := stored.exists() and json.loads(stored.read_text()).get(name):
         found.exact, found.log_evidence = known["posterior"], known["log_evidence"]

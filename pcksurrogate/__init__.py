@@ -1,8 +1,8 @@
 """Multi-element Polynomial-Chaos-Kriging surrogates for slow, non-smooth simulators."""
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from pcksurrogate._support import VERSION, lazy_names
+from pcksurrogate._support import VERSION
 
 __version__ = VERSION
 
@@ -20,12 +20,4 @@ __all__ = [
     "train",
 ]
 
-if TYPE_CHECKING:
-    from pcksurrogate import metrics, models, plots
-    from pcksurrogate.errors import SimulatorError, SurrogateWarning
-    from pcksurrogate.simulators import Command, UMBridge
-    from pcksurrogate.space import mipt
-    from pcksurrogate.surrogate import MultiElementPCK, SparsePCE, load
-    from pcksurrogate.training import train
-else:
-    __getattr__, __dir__ = lazy_names(__name__)
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)

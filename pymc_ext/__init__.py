@@ -2,13 +2,15 @@
 
 from contextlib import suppress
 from importlib import import_module
-from typing import TYPE_CHECKING
+
+import lazy_loader
 
 from pcksurrogate import __version__
-from pcksurrogate._support import after_import, lazy_names
+from pcksurrogate._support import after_import
 
 __all__ = [
     "DRAM",
+    "Calibration",
     "CalibrationWarning",
     "SurrogateOp",
     "__version__",
@@ -22,15 +24,14 @@ __all__ = [
     "tds",
 ]
 
-if TYPE_CHECKING:
-    from pymc_ext import tds
-    from pymc_ext.calibration import calibrate, load_result
-    from pymc_ext.diagnostics import compare_samplers, hdr, plot_comparison, plot_hdr
-    from pymc_ext.errors import CalibrationWarning
-    from pymc_ext.model import SurrogateOp, calibration_model
-    from pymc_ext.samplers.dram import DRAM
-else:
-    __getattr__, __dir__ = lazy_names(__name__, first="pymc")
+_offered, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    # PyMC goes first, so that the step is registered before any module of ours is half imported.
+    if name in __all__:
+        import_module("pymc")
+    return _offered(name)
 
 
 def _register_step(_pymc: object) -> None:

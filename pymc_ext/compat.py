@@ -9,6 +9,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata
 
 from pcksurrogate.space import Array
 
@@ -68,6 +69,17 @@ def from_tree(tree: xr.DataTree) -> Any:
         if NEW_ARVIZ
         else az.InferenceData(**{name: node.to_dataset() for name, node in tree.children.items()})
     )
+
+
+def to_dataset(values: dict[str, Array], model: pm.Model | None = None, sampled: bool = True) -> xr.Dataset:
+    """One group, with the model's dims and coords. If the values are `sampled`, they begin with chain and draw."""
+    coords, dims = ({}, {}) if model is None else coords_and_dims_for_inferencedata(model)
+    leading = {"sample_dims" if NEW_ARVIZ else "default_dims": ["chain", "draw"] if sampled else []}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*[Mm]ore chains|Found chain dimension")
+        dataset = az.dict_to_dataset(values, coords=coords, dims=dims, **leading)
+    # They hold the time of day, so the same seed would not give the same file.
+    return dataset.drop_attrs()
 
 
 def group(idata: Any, name: str) -> xr.Dataset:

@@ -100,7 +100,7 @@ def test_version_3_of_a_surrogate_opens_whole():
 
 def test_version_1_of_a_run_store_opens_whole(tmp_path):
     store = RunStore(shutil.copy(STORED / "v1" / "runs.sqlite", tmp_path), ["start", "rate"], "one")
-    runs, expected = store.runs(), px.load_result(STORED / "v1").runs
+    runs, expected = list(store.finished().values()), px.load_result(STORED / "v1").runs
     store.close()
     assert np.array_equal([run.x for run in runs], expected["x"])
     assert np.array_equal([run.output for run in runs if not run.failed], expected["y"][~expected["failed"]])

@@ -1,4 +1,4 @@
-"""Run: python -m benchmarks.yardstick [quick] [tuning] [set_aside]
+"""Run: python -m benchmarks.yardstick [quick] [tuning] [ablation] [set_aside]
 
 `quick` takes about ten minutes on two cores. Tune on it and on `tuning`, and never on `set_aside`.
 """
@@ -11,7 +11,7 @@ from scipy.stats import kstest
 from benchmarks import published
 from benchmarks.common import main, show
 from benchmarks.yardstick.record import continued, label
-from benchmarks.yardstick.trial import FIRST_SEED_ASIDE, KIND, NEED_TABLES, SET_ASIDE, run_trial
+from benchmarks.yardstick.trial import FIRST_SEED_ASIDE, KIND, NEED_TABLES, SET_ASIDE, run_trial, scored
 
 BUDGET = 1000
 
@@ -22,14 +22,6 @@ def jobs(seeds, aside=False):
         print(f"{', '.join(NEED_TABLES)} are left out: set PCK_PROBLEMS to their data.", file=sys.stderr)
         names = [name for name in names if name not in NEED_TABLES]
     return [(name, seed, BUDGET) for seed in seeds for name in names]
-
-
-def scored(table):
-    """Add the kind of model, and whether each trial is exact and trusted, or trusted and has missed the truth."""
-    table = table.reindex(columns=list({*table.columns, "missed", "mean_error", "sd_error", "ranks"}))
-    missed = table["trusted"] & table["missed"].eq(True)
-    exact = table["trusted"] & ~missed & (table["mean_error"] < 0.2) & (table["sd_error"] < 0.15)
-    return table.assign(kind=table["model"].map(KIND), missed=missed, exact=exact)
 
 
 def report(title, table):
@@ -57,10 +49,20 @@ def tuning():
     report("Eight seeds of the tuning models", continued(label(), run_trial, jobs(range(8))))
 
 
+def ablation():
+    from benchmarks.yardstick.ablation import ablate
+
+    # No rule has ever made a trial of theoph trusted, and one takes as long as ten others.
+    show(
+        "Each rule switched off, on eight seeds",
+        ablate([job for job in jobs(range(8)) if job[0] != "theoph"]),
+    )
+
+
 def set_aside():
     seeds = range(FIRST_SEED_ASIDE, FIRST_SEED_ASIDE + 4)
     report("The seeds that are set aside, of every model", continued(label(), run_trial, jobs(seeds, True)))
 
 
 if __name__ == "__main__":
-    main(quick, tuning, set_aside)
+    main(quick, tuning, ablation, set_aside)

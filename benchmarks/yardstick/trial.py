@@ -113,3 +113,11 @@ def run_trial(name, seed, budget):
         "sd_error": float(np.max(np.abs(draws.std(axis=0) / sd - 1))),
         "ranks": list(map(float, ranks)),
     }
+
+
+def scored(table):
+    """Add the kind of model, and whether each trial is exact and trusted, or trusted and has missed the truth."""
+    table = table.reindex(columns=list({*table.columns, "missed", "mean_error", "sd_error", "ranks"}))
+    missed = table["trusted"] & table["missed"].eq(True)
+    exact = table["trusted"] & ~missed & (table["mean_error"] < 0.2) & (table["sd_error"] < 0.15)
+    return table.assign(kind=table["model"].map(KIND), missed=missed, exact=exact)

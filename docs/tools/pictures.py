@@ -3,15 +3,12 @@
 import shutil
 import subprocess
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import pymc_ext as px
 from docs.tools.examples import DOCS
-from pymc_ext.calibration.campaign import Campaign
 
 PICTURES = DOCS / "pictures"
 
@@ -55,19 +52,15 @@ def of_readme() -> None:
 
 def of_stages() -> None:
     """Where each stage puts its runs, on a curved ridge."""
-    stages, x, current = [], [], ["search"]
-
-    def simulator(point: Any) -> Any:
-        stages.append(current[0])
-        x.append(point)
-        return np.array([point[0], point[1] - point[0] ** 2])
-
-    def enter(_campaign: Campaign, stage: str) -> None:
-        current[0] = stage.partition(",")[0]
-
-    with patch.object(Campaign, "enter", enter):
-        result = px.calibrate(simulator, {"a": (-4, 4), "b": (-4, 8)}, [0.3, 0], [0.45, 0.15], random_seed=0)
-    points = {stage: np.array(x)[np.array(stages) == stage].T for stage in set(stages)}
+    result = px.calibrate(
+        lambda x: [x[0], x[1] - x[0] ** 2],
+        {"a": (-4, 4), "b": (-4, 8)},
+        [0.3, 0],
+        [0.45, 0.15],
+        random_seed=0,
+    )
+    x, stages = (result.runs[name].to_numpy() for name in ("x", "purpose"))
+    points = {stage: x[stages == stage].T for stage in set(stages)}
     points["sampling"] = np.array([result.idata.posterior[name].to_numpy().ravel() for name in "ab"])
     a, b = np.meshgrid(np.linspace(-4, 4, 500), np.linspace(-4, 8, 700))
     distance = np.hypot((a - 0.3) / 0.45, (b - a**2) / 0.15)

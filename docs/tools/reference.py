@@ -10,8 +10,9 @@ import typer
 
 from pymc_ext.cli.commands import app
 from pymc_ext.study.schema import ParameterSettings, StudyFile
-from pymc_ext.study.settings import Section, keys_of
+from pymc_ext.study.settings import Section
 from pymc_ext.tds.schema import ExperimentFile
+from pymc_ext.validation import keys_of
 
 GENERATED = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

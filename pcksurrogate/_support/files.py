@@ -78,7 +78,7 @@ def check_stamp(attributes: Any, path: PathLike, kind: str, version: int) -> Non
         )
 
 
-def write_table(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
+def write_table(path: PathLike, rows: Iterable[Iterable[Any]], line_end: str = "\r\n") -> None:
     """Write a CSV file for a spreadsheet.
 
     An apostrophe keeps a text from being run as a formula, and a byte-order mark has Excel read any script.
@@ -90,7 +90,7 @@ def write_table(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
         )
 
     text = io.StringIO()
-    csv.writer(text).writerows(map(safe, row) for row in rows)
+    csv.writer(text, lineterminator=line_end).writerows(map(safe, row) for row in rows)
     write_bytes(
         path, text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig", "replace")
     )

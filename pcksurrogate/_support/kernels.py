@@ -30,6 +30,26 @@ def cached_kernel(compiler: Callable[..., Any], *arguments: Any, **options: Any)
     return decorate
 
 
+def compiled(*, allocates: bool = False, reorders: bool = False) -> Any:
+    """Compile a kernel, cached on disk. NaN and infinity keep their meaning.
+
+    Unless it `allocates`, it does no reference counting, which would cost an atomic operation for
+    each slice, and it is inlined. That makes freshly compiled and cached code round alike, since either
+    then contracts the same products and sums. If it `reorders` its sums they vectorise.
+    """
+    from numba import njit
+
+    fastmath = {"contract", "reassoc", "nsz"} if reorders else {"contract"}
+    return cached_kernel(
+        njit,
+        nogil=True,
+        error_model="numpy",
+        fastmath=fastmath,
+        _nrt=allocates,
+        forceinline=not allocates,
+    )
+
+
 @cache
 def _sources(package: str) -> str:
     texts = (path.read_bytes() for path in sorted(Path(sys.modules[package].__path__[0]).rglob("*.py")))

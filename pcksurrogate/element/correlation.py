@@ -13,28 +13,11 @@ from numba import njit, types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pcksurrogate._support import cached_kernel
+from pcksurrogate._support import compiled
 from pcksurrogate.space import Array
 
 KERNELS = ("gaussian", "matern52")
 GAUSSIAN = 0
-
-
-def compiled(*, allocates: bool = False, reorders: bool = False) -> Any:
-    """Compile a kernel, cached on disk. NaN and infinity keep their meaning.
-
-    Unless it `allocates`, it does no reference counting, which would cost an atomic operation for
-    each slice. If it `reorders` its sums they vectorise; `exp_negative` must not be reordered.
-    """
-    fastmath = {"contract", "reassoc", "nsz"} if reorders else {"contract"}
-    return cached_kernel(
-        njit,
-        nogil=True,
-        error_model="numpy",
-        fastmath=fastmath,
-        _nrt=allocates,
-        forceinline=not allocates,
-    )
 
 
 # (exp(r) - 1 - r) / r² for |r| <= log(2) / 2: its Taylor series, economised to ten terms.
@@ -65,6 +48,7 @@ def exp_negative(x: float) -> float:
     """exp(x) for x <= 0, to one unit in the last place, without a library call.
 
     It stops falling at exp(-150), so that products of its results never become subnormal and slow.
+    A kernel that calls it must not reorder its sums.
     """
     x = x if x > -150.0 else -150.0
     rounded = x * 1.4426950408889634 + _ROUNDER

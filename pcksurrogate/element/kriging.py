@@ -71,6 +71,16 @@ class Solution:
         """(n, k) weights of the correlations in a prediction."""
         return blas.dtrsm(1.0, self._factor.T, self._residuals)
 
+    def score_test_terms(self) -> tuple[Array, float, Array]:
+        """For testing a further trend: the (n, n) precision, the misfit, and the (n, 1 + d) linear features."""
+        points = self.problem.points
+        misfit = float(np.sum(self.weights * self.problem.scores))
+        return (
+            self.precision_root.T @ self.precision_root,
+            misfit,
+            np.column_stack([np.ones(len(points)), points]),
+        )
+
     @property
     def coefficients(self) -> Array:
         """(p, k) generalised least-squares coefficients of the trend."""

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcksurrogate.element import compiled
+from pcksurrogate._support import compiled
 from pcksurrogate.space import Array
 
 # Newton's method stops when its linear model misplaces less than this share of the hydrogen.

@@ -6,14 +6,6 @@ and `separation` lays a `surface` through it. `splitting` keeps a cut only if it
 runs better.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from pcksurrogate._support import lazy_names
-
-if TYPE_CHECKING:
-    from pcksurrogate.partition.sides import find_break
-    from pcksurrogate.partition.splitting import SURFACE_GAIN, Splitter, fewest_points, training_rows
-    from pcksurrogate.partition.surface import Surface
-    from pcksurrogate.partition.tree import SLANTED, Box, share_out
-else:
-    __getattr__, __dir__ = lazy_names(__name__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from pcksurrogate.element import Solution, hyperbolic_exponents
+from pcksurrogate.element import Solution
+from pcksurrogate.partition.separation import affordable_exponents
 from pcksurrogate.partition.surface import monomials
 from pcksurrogate.space import Array
 
@@ -20,8 +21,8 @@ from pcksurrogate.space import Array
 TRIED, IMPROVED = 48, 2
 # The step's slopes in turn, for each sd of the polynomial over the runs.
 SHARPNESS = 6.0, 15.0, 40.0
-# A quadric has at most this many terms, and needs this many runs for each.
-MOST_TERMS, RUNS_PER_TERM = 28, 4
+# A quadric has at most this many terms.
+MOST_TERMS = 28
 # It must leave less than this share of what a plane leaves.
 BENDING_GAIN = 0.9
 # A step with every run on one side adds nothing to the trend. This share of the precision outweighs its rounding.
@@ -31,6 +32,7 @@ RIDGE = 1e-12
 class _Course(NamedTuple):
     share: float
     exponents: Array
+    terms: Array
     basis: Array
     coefficients: Array
 
@@ -39,22 +41,28 @@ class _Score:
     """The share of a solution's misfit that is left once a step is added. Its sides are the signs of a level."""
 
     def __init__(self, solution: Solution) -> None:
-        points, self._weights = solution.problem.points, solution.weights
-        self._precision = solution.precision_root.T @ solution.precision_root
-        self._total = float(np.sum(self._weights * solution.problem.scores)) + 1e-300
-        self._linear = np.column_stack([np.ones(len(points)), points])
-        self._ridge = RIDGE * np.trace(self._precision) * np.eye(1 + points.shape[1])
+        self._precision, misfit, self._linear = solution.score_test_terms()
+        self._weights, self._total = solution.weights, misfit + 1e-300
+        self._ridge = RIDGE * np.trace(self._precision) * np.eye(self._linear.shape[1])
 
-    def left(self, levels: Array) -> tuple[Array, Array]:
-        """For (k, n) levels, the (k,) shares and their (k, n) gradients."""
-        steps = expit(levels)
+    def shares(self, levels: Array) -> Array:
+        """For (k, n) levels, the (k,) shares."""
+        return self._fit(expit(levels))[0]
+
+    def _fit(self, steps: Array) -> tuple[Array, Array, Array]:
+        """The shares, the steps' features times the precision, and their coefficients."""
         features = steps[:, None, :] * self._linear.T
-        weighted = (features.reshape(-1, levels.shape[1]) @ self._precision).reshape(features.shape)
+        weighted = (features.reshape(-1, steps.shape[1]) @ self._precision).reshape(features.shape)
         information, scores = weighted @ features.transpose(0, 2, 1), features @ self._weights
         sizes = np.linalg.solve(information + self._ridge, scores)
+        return np.maximum(1 - np.sum(scores * sizes, axis=(1, 2)) / self._total, 1e-12), weighted, sizes
+
+    def with_gradients(self, levels: Array) -> tuple[Array, Array]:
+        """The same, and their (k, n) gradients."""
+        shares, weighted, sizes = self._fit(steps := expit(levels))
         remaining = self._weights - weighted.transpose(0, 2, 1) @ sizes
         slopes = -2 * np.sum(remaining * (self._linear @ sizes), axis=2) * steps * (1 - steps)
-        return np.maximum(1 - np.sum(scores * sizes, axis=(1, 2)) / self._total, 1e-12), slopes / self._total
+        return shares, slopes / self._total
 
     def improve(self, basis: Array, start: Array, sharpness: float) -> tuple[float, Array]:
         """The least share near the coefficients `start`, and its coefficients."""
@@ -62,7 +70,7 @@ class _Score:
         def objective(coefficients: Array) -> tuple[float, Array]:
             sd = np.linalg.norm(coefficients[1:])
             levels = basis @ coefficients * (sharpness / sd)
-            (share,), (slopes,) = self.left(levels[None])
+            (share,), (slopes,) = self.with_gradients(levels[None])
             gradient = slopes @ basis * (sharpness / sd)
             gradient[1:] -= slopes @ levels * coefficients[1:] / sd**2
             return np.log(share), gradient / share
@@ -82,22 +90,19 @@ def likely_course(solution: Solution, at: Array) -> Array:
     points, score = solution.problem.points, _Score(solution)
     misses = np.sum(solution.weights**2, axis=1) / solution.precision_diagonal + 1e-300
     found: list[_Course] = []
-    for degree in (1, 2):
-        exponents = hyperbolic_exponents(points.shape[1], degree, 1.0)
-        if exponents is None or (found and len(exponents) > min(MOST_TERMS, len(points) / RUNS_PER_TERM)):
-            break
+    for exponents in affordable_exponents(points, 2, MOST_TERMS):
         # All its columns but the first, which is constant, have a mean of 0 and an sd of 1.
-        basis = np.linalg.qr(monomials(points, exponents))[0] * np.sqrt(len(points))
+        basis = np.linalg.qr(terms := monomials(points, exponents))[0] * np.sqrt(len(points))
         starts = _through_worst(basis, misses)
-        starts = starts[np.argsort(score.left(SHARPNESS[0] * starts @ basis.T)[0], kind="stable")[:IMPROVED]]
+        starts = starts[np.argsort(score.shares(SHARPNESS[0] * starts @ basis.T), kind="stable")[:IMPROVED]]
         flatter = [(plane.basis @ plane.coefficients) @ basis for plane in found]
         trials = (score.improve(basis, start, SHARPNESS[0]) for start in (*starts, *flatter))
         share, coefficients = min(trials, key=lambda trial: trial[0])
-        found.append(_Course(share / BENDING_GAIN ** len(found), exponents, basis, coefficients))
-    _, exponents, basis, coefficients = min(found, key=lambda course: course.share)
+        found.append(_Course(share / BENDING_GAIN ** len(found), exponents, terms, basis, coefficients))
+    _, exponents, terms, basis, coefficients = min(found, key=lambda course: course.share)
     for sharpness in SHARPNESS[1:]:
         coefficients = score.improve(basis, coefficients, sharpness)[1]
-    return monomials(at, exponents) @ np.linalg.lstsq(monomials(points, exponents), basis @ coefficients)[0]
+    return monomials(at, exponents) @ np.linalg.lstsq(terms, basis @ coefficients)[0]
 
 
 def _through_worst(basis: Array, misses: Array) -> Array:

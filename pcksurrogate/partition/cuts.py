@@ -31,10 +31,7 @@ def likely_breaks(solution: Solution, unit: Array, inside: Array, least: int) ->
     covers jumps and kinks. Cumulative sums give it for every position at the price of one.
     """
     size, dimension = unit.shape
-    weights = solution.weights
-    total = float(np.sum(weights * solution.problem.scores))
-    precision = solution.precision_root.T @ solution.precision_root
-    features = np.column_stack([np.ones(size), solution.problem.points])
+    weights, (precision, total, features) = solution.weights, solution.score_test_terms()
     found: dict[int, tuple[float, float]] = {}
     for axis in range(dimension):
         order = np.argsort(unit[:, axis], kind="stable")

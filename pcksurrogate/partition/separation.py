@@ -6,6 +6,7 @@ spread and how many they are. Their middle is the best guess, and their number c
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,13 +51,21 @@ def fit_surface(unit: Array, upper: Array, origin: Array, frame: Array) -> Surfa
     )
 
 
+def affordable_exponents(points: Array, most_degree: int, most_terms: int) -> Iterator[Array]:
+    """The exponents of a plane, and then those of each higher degree for which there are enough points."""
+    for degree in range(1, most_degree + 1):
+        exponents = hyperbolic_exponents(points.shape[1], degree, 1.0)
+        if exponents is None or (
+            degree > 1 and len(exponents) > min(most_terms, len(points) / RUNS_PER_TERM)
+        ):
+            return
+        yield exponents
+
+
 def _guesses(local: Array, signs: Array) -> list[_Guess]:
     """Surfaces of the lowest few degrees that make about the fewest mistakes."""
     found: list[tuple[int, Array, Array, Array]] = []
-    for degree in range(1, MOST_DEGREE + 1):
-        exponents = hyperbolic_exponents(local.shape[1], degree, 1.0)
-        if exponents is None or (found and len(exponents) > min(MOST_TERMS, len(local) / RUNS_PER_TERM)):
-            break
+    for exponents in affordable_exponents(local, MOST_DEGREE, MOST_TERMS):
         features = monomials(local, exponents) * DECAY ** exponents.sum(axis=1) * signs[:, None]
         start = _widest_margin(features)
         found.append((int(np.sum(features @ start <= 0)), exponents, features, start))

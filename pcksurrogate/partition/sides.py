@@ -42,11 +42,11 @@ COMPONENTS = 8
 
 @dataclass(frozen=True)
 class _Sides:
-    """Marks of the runs on the `upper` side and of those whose side is `sure`, and the share of the error `left`."""
+    """Marks of the runs on the `upper` side and of those that are `sure`, and the share of the error left."""
 
     upper: Array
     sure: Array
-    left: float
+    error_share: float
 
 
 def find_break(samples: Samples, errors: Array, origin: Array, frame: Array, least: int) -> Surface | None:
@@ -63,8 +63,10 @@ def find_break(samples: Samples, errors: Array, origin: Array, frame: Array, lea
     )
     sorter = _Sorter(points, scores[:, :COMPONENTS], sizes, least)
     best = sorter.from_region()
-    if best is None or best.left > SOLVED:
-        best = min(filter(None, [best, sorter.from_course()]), key=lambda sides: sides.left, default=None)
+    if best is None or best.error_share > SOLVED:
+        best = min(
+            filter(None, [best, sorter.from_course()]), key=lambda sides: sides.error_share, default=None
+        )
     return (
         None if best is None else fit_surface(samples.unit[best.sure], best.upper[best.sure], origin, frame)
     )
@@ -102,7 +104,7 @@ class _Sorter:
             if self._is_lopsided(upper, sure):
                 return None
             errors, sds = np.transpose([self._errors(side & sure) for side in (~upper, upper)], (1, 0, 2))
-            if self._left(errors.min(axis=0), upper, np.median) > share:
+            if self._geometric_share(errors.min(axis=0), upper, np.median) > share:
                 return None
             sds = sds + floor
             below, above = -np.log(sds) - (FREEDOM + 1) / 2 * np.log1p((errors / sds) ** 2 / FREEDOM)
@@ -113,11 +115,11 @@ class _Sorter:
         if self._is_lopsided(upper, sure):
             return None
         own = np.where(upper, errors[1], errors[0])
-        if self._left(own, upper, np.mean) > PROMISING:
+        if self._geometric_share(own, upper, np.mean) > PROMISING:
             return None
         return _Sides(upper, sure, float(np.sum(own**2) / np.sum(self.sizes**2)))
 
-    def _left(self, errors: Array, upper: Array, average: Callable[[Array], float]) -> float:
+    def _geometric_share(self, errors: Array, upper: Array, average: Callable[[Array], float]) -> float:
         """The share of the squared errors that is left, as a geometric mean over the sides.
 
         One smooth side thus counts, even if a further break crosses the other.

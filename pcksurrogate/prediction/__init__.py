@@ -4,13 +4,6 @@
 the PyTensor Op and the samplers.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from pcksurrogate._support import lazy_names
-
-if TYPE_CHECKING:
-    from pcksurrogate.prediction.evaluation import by_symbol, evaluate
-    from pcksurrogate.prediction.packed import Packed, element_alone
-    from pcksurrogate.prediction.patch import Patch
-else:
-    __getattr__, __dir__ = lazy_names(__name__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

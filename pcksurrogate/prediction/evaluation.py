@@ -21,8 +21,8 @@ import llvmlite.binding
 import numpy as np
 from numba import carray, cfunc, types
 
-from pcksurrogate._support import cached_kernel
-from pcksurrogate.element import GAUSSIAN, compiled, correlate
+from pcksurrogate._support import cached_kernel, compiled
+from pcksurrogate.element import GAUSSIAN, correlate
 from pcksurrogate.partition import SLANTED
 from pcksurrogate.prediction.tabulation import ORDER, find_cell, sum_series
 from pcksurrogate.space import Array

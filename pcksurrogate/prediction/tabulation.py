@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pcksurrogate._support import one_blas_thread
-from pcksurrogate.element import GAUSSIAN, Element, compiled
+from pcksurrogate._support import compiled, one_blas_thread
+from pcksurrogate.element import GAUSSIAN, Element
 from pcksurrogate.space import Array
 
 # The terms along each axis, and a cell's width in length scales. The first term that is left out is below 1e-15.

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from pcksurrogate.errors import InputError, SimulatorError, some
-from pcksurrogate.simulators.request import MISMATCH, Columns, Request
+from pcksurrogate.simulators.causes import MISMATCH, Cause
+from pcksurrogate.simulators.request import Columns, Request
 from pcksurrogate.space import Array
 
 Simulator = Callable[[Array], Any]
 # HDF5 cannot store a NUL, SQLite no lone surrogate, and a terminal obeys the other control characters.
 UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 LONGEST_MESSAGE = 2000
+# The purpose of a run that the user or an earlier release made.
+EARLIER = "earlier"
 # A machine that is short of memory, processes or files, or has lost a file system.
 SHORTAGES = {errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE, errno.ESTALE, errno.EIO}
 
@@ -24,14 +27,39 @@ SHORTAGES = {errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE, errno.ESTAL
 class RunFailed(RuntimeError):
     """A run ended without usable outputs, for the reason in the message. The rest is as in `Run`."""
 
-    def __init__(self, message: str, output: Array | Columns | None = None, disturbed: bool = False) -> None:
+    def __init__(
+        self,
+        message: str,
+        output: Array | Columns | None = None,
+        disturbed: bool = False,
+        cause: Cause = Cause.OTHER,
+    ) -> None:
         super().__init__(message)
-        self.output, self.disturbed = output, disturbed
+        self.output, self.disturbed, self.cause = output, disturbed, cause
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One call of the simulator that a job wants made.
+
+    Attributes
+    ----------
+    id : int
+        What the job knows it by. Give it back with the outputs.
+    x : array
+        What the simulator takes: every parameter, in the order of the bounds.
+    purpose : str
+        The stage that wants it: "search", "refinement", "check", "replicate" or "forecast".
+    """
+
+    id: int
+    x: Array
+    purpose: str
 
 
 @dataclass(frozen=True)
 class Run:
-    """A finished call. A failed one has a message, and `output` is then whatever came back, if anything.
+    """A finished call. A failed one has a message and a `cause`, and `output` is whatever came back, if anything.
 
     A `disturbed` run was ended by a signal, or lost its worker or server. Its parameters may be innocent.
     Named outputs stand one after another in `output`, and `layout` has the name and the length of each.
@@ -42,7 +70,9 @@ class Run:
     message: str = ""
     seconds: float = 0.0
     disturbed: bool = False
+    cause: Cause = Cause.OTHER
     layout: tuple[tuple[str, int], ...] = ()
+    purpose: str = ""
 
     def __post_init__(self) -> None:
         printable = UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], self.message[:LONGEST_MESSAGE])
@@ -56,13 +86,11 @@ class Run:
     def failed(self) -> bool:
         return bool(self.message)
 
-    def with_fault(self, fault: str) -> "Run":
+    def with_fault(self, fault: str, cause: Cause = Cause.BAD_VALUES) -> "Run":
         """The run, failed for this reason, or not failed if it is empty. An earlier failure keeps its words."""
-        return (
-            self
-            if bool(fault) == self.failed and fault[:20] == self.message[:20]
-            else replace(self, message=fault)
-        )
+        if not fault:
+            return replace(self, message="", cause=Cause.OTHER) if self.failed else self
+        return self if self.failed and cause is self.cause else replace(self, message=fault, cause=cause)
 
     def columns(self) -> Columns:
         """Its outputs by name."""
@@ -72,8 +100,7 @@ class Run:
 
     def had_less_time_than(self, timeout: float | None) -> bool:
         """Whether it was stopped at a shorter time limit than this one. None is no limit."""
-        found = re.match(r"stopped at the time limit of (\S+) s", self.message)
-        return found is not None and (timeout is None or float(found[1]) < float(f"{timeout:g}"))
+        return self.cause is Cause.TIME_LIMIT and (timeout is None or self.seconds < timeout)
 
 
 def require_time_limit(timeout: float | None) -> None:
@@ -82,9 +109,9 @@ def require_time_limit(timeout: float | None) -> None:
         raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
 
 
-def out_of_time(timeout: float | None) -> str:
-    """The message of a run that met its time limit. Stored runs are known by it."""
-    return f"stopped at the time limit of {timeout:g} s"
+def out_of_time(timeout: float | None, disturbed: bool = False) -> RunFailed:
+    """The failure of a run that met its time limit."""
+    return RunFailed(f"stopped at the time limit of {timeout:g} s", None, disturbed, Cause.TIME_LIMIT)
 
 
 def call(
@@ -96,12 +123,11 @@ def call(
     """
     start = time.perf_counter()
     output: Array | Columns | None = None
-    message, disturbed = "", False
+    message, disturbed, cause = "", False, Cause.OTHER
     try:
-        returned = simulator(np.array(x))
-        output = _as_columns(returned, requests) or _as_numbers(returned, labels)
+        output = read_outputs(simulator(np.array(x)), labels, requests)
     except RunFailed as error:
-        output, message, disturbed = error.output, str(error), error.disturbed
+        output, message, disturbed, cause = error.output, str(error), error.disturbed, error.cause
     except SimulatorError:
         raise
     except (Exception, SystemExit) as error:
@@ -110,11 +136,16 @@ def call(
             raise  # A full disk says nothing about these parameter values.
         message = f"{type(error).__name__}: {error}"
         disturbed = number in SHORTAGES or isinstance(error, MemoryError)
-    return as_run(np.array(x), output, message, time.perf_counter() - start, disturbed)
+    return as_run(np.array(x), output, message, time.perf_counter() - start, disturbed, cause)
+
+
+def read_outputs(returned: Any, labels: Sequence[Any] | None, requests: Sequence[Request]) -> Array | Columns:
+    """A copy of what a simulator returned, as numbers. It raises `RunFailed` if there are none."""
+    return _as_columns(returned, requests) or _as_numbers(returned, labels)
 
 
 def as_run(x: Array, output: Array | Columns | None, *rest: Any) -> Run:
-    """A run with these outputs. The `rest` is its message, seconds and whether it was disturbed."""
+    """A run with these outputs. The `rest` is its further fields, in their order."""
     if not isinstance(output, Columns):
         return Run(x, output, *rest)
     layout = tuple((name, len(values)) for name, values in output.items())
@@ -163,14 +194,15 @@ def _as_columns(returned: Any, requests: Sequence[Request]) -> Columns | None:
     try:
         return returned_columns(returned, requests)
     except InputError as error:
-        raise RunFailed(f"returned what cannot be read. {MISMATCH}: {error}") from None
+        raise RunFailed(f"returned what cannot be read. {MISMATCH}: {error}", cause=Cause.MISMATCH) from None
 
 
 def _as_numbers(returned: Any, labels: Sequence[Any] | None) -> Array:
     def mismatch(what: str, example: str) -> RunFailed:
         return RunFailed(
             f"returned {what}. {MISMATCH}: return a number or a 1-D array, such as {example}, or name the output "
-            "that goes with each table of data"
+            "that goes with each table of data",
+            cause=Cause.MISMATCH,
         )
 
     if isinstance(returned, Mapping):
@@ -186,7 +218,7 @@ def _as_numbers(returned: Any, labels: Sequence[Any] | None) -> Array:
         values = aligned(returned, labels, "the outputs")
         output = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
     except InputError as error:
-        raise RunFailed(f"returned other labels. {MISMATCH}. {error}") from None
+        raise RunFailed(f"returned other labels. {MISMATCH}. {error}", cause=Cause.MISMATCH) from None
     except TypeError:
         raise mismatch(f"a {type(returned).__name__}", "the one that it holds") from None
     if output.size == 0:

@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy as shallow_copy
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from pcksurrogate.simulators.call import RunFailed, as_run, out_of_time, require
 from pcksurrogate.simulators.conditions import Conditions
 from pcksurrogate.simulators.copies import Copies
 from pcksurrogate.simulators.identity import digest
-from pcksurrogate.simulators.placeholders import filled, require_placeholders
+from pcksurrogate.simulators.placeholders import as_written, filled, require_placeholders
 from pcksurrogate.simulators.processes import kill_tree
 from pcksurrogate.simulators.request import Columns, Request
 from pcksurrogate.space import Array, Domain
@@ -116,33 +116,12 @@ class Command:
     def __call__(self, x: Array) -> Array | Columns:
         if len(x) != len(self.names):
             raise InputError("Name the parameters first: command.for_parameters(names)(x).")
-        values = {
-            name: int(value) if name in self._whole and value % 1 == 0 else float(value)
-            for name, value in zip(self.names, x, strict=True)
-        }
         if self.logs is not None:
             self.logs.mkdir(parents=True, exist_ok=True)
         place = Path(tempfile.mkdtemp(prefix="run-", dir=self.logs))
-        requests = (self._conditions.requests_of(x) if self._conditions else []) or [Request()]
-        written = {name for name in [self.output_file, *(request.file for request in requests)] if name}
-        # An output file that an earlier run left among the copies must not pass for this run's.
-        self._copies.put_in(place, without=written)
-        for target, template in self.templates.items():
-            (place / target).parent.mkdir(parents=True, exist_ok=True)
-            (place / target).write_bytes(filled(template, values))
-        arguments = [
-            filled(argument.encode(), values, argument=True).decode() for argument in self.arguments[1:]
-        ]
-        uses_files = bool(self.templates or written or self._copies.sources)
-        if uses_files:
-            arguments = [a if a in written else self._from_anywhere(a) for a in arguments]
-        try:
-            self._start_and_wait([self._program, *arguments], place if uses_files else self.folder, place)
-            outputs = self._read(place, x, requests)
-        except InputError as error:
-            raise RunFailed(f"{error} (logs in {place})") from None
-        except RunFailed as error:
-            raise RunFailed(f"{error} (logs in {place})", error.output, error.disturbed) from None
+        arguments, cwd = self._prepare(place, x)
+        with naming_logs(place):
+            outputs = self._collect(place, x, self._start_and_wait(arguments, cwd, place))
         shutil.rmtree(place, ignore_errors=True)
         return outputs
 
@@ -156,7 +135,37 @@ class Command:
         bound._whole, bound._conditions = domain.whole, conditions
         return bound
 
-    def _start_and_wait(self, arguments: list[str], cwd: Path, place: Path) -> None:
+    def _requests(self, x: Array) -> list[Request]:
+        return (self._conditions.requests_of(x) if self._conditions else []) or [Request()]
+
+    def _prepare(self, place: Path, x: Array) -> tuple[list[str], Path]:
+        """Put a run's input files in `place`. Return its command line, and the folder in which to start it."""
+        values = as_written(self.names, x, self._whole)
+        written = {
+            name for name in [self.output_file, *(request.file for request in self._requests(x))] if name
+        }
+        # An output file that an earlier run left among the copies must not pass for this run's.
+        self._copies.put_in(place, without=written)
+        for target, template in self.templates.items():
+            (place / target).parent.mkdir(parents=True, exist_ok=True)
+            (place / target).write_bytes(filled(template, values))
+        arguments = [
+            filled(argument.encode(), values, argument=True).decode() for argument in self.arguments[1:]
+        ]
+        if not (self.templates or written or self._copies.sources):
+            return [self._program, *arguments], self.folder
+        return [self._program, *(a if a in written else self._from_anywhere(a) for a in arguments)], place
+
+    def _collect(self, place: Path, x: Array, status: int) -> Array | Columns:
+        """The outputs of a run that has ended in `place`, with this exit status."""
+        if status:
+            said = _last_line(place / "stderr.txt") or _last_line(place / "stdout.txt")
+            # A shell reports its child's signal as 128 plus its number.
+            disturbed = bool({-status, status - 128} & FROM_OUTSIDE)
+            raise RunFailed(": ".join(filter(None, [f"exit status {status}", said])), disturbed=disturbed)
+        return self._read(place, x, self._requests(x))
+
+    def _start_and_wait(self, arguments: list[str], cwd: Path, place: Path) -> int:
         # Files rather than pipes: a child that outlives the program cannot hold a file open against us.
         with open(place / "stdout.txt", "wb") as stdout, open(place / "stderr.txt", "wb") as stderr:
             process = subprocess.Popen(
@@ -169,19 +178,14 @@ class Command:
             )
         self._running.add(process.pid)
         try:
-            status = process.wait(self.timeout)
+            return process.wait(self.timeout)
         except subprocess.TimeoutExpired:
-            raise RunFailed(out_of_time(self.timeout)) from None
+            raise out_of_time(self.timeout) from None
         finally:
             if process.poll() is None:
                 _end(process.pid)
                 process.wait()
             self._running.discard(process.pid)
-        if status:
-            said = _last_line(place / "stderr.txt") or _last_line(place / "stdout.txt")
-            # A shell reports its child's signal as 128 plus its number.
-            disturbed = bool({-status, status - 128} & FROM_OUTSIDE)
-            raise RunFailed(": ".join(filter(None, [f"exit status {status}", said])), disturbed=disturbed)
 
     def _read(self, place: Path, x: Array, requests: list[Request]) -> Array | Columns:
         from pcksurrogate.simulators.columns import written_columns
@@ -202,8 +206,8 @@ class Command:
             return columns[""]
         plain = [name for name, values in columns.items() if len(values)] == [""]
         outputs = columns[""] if plain and all(request.output is None for request in requests) else columns
-        if fault := self._conditions.judged(as_run(x, outputs)).message:
-            raise RunFailed(fault, outputs)
+        if (run := self._conditions.judged(as_run(x, outputs))).failed:
+            raise RunFailed(run.message, outputs, cause=run.cause)
         return outputs
 
     def _find_program(self) -> str:
@@ -252,6 +256,17 @@ def require_inside(name: str) -> None:
     """Refuse a file that several runs would share."""
     if Path(name).is_absolute() or ".." in Path(name).parts or "\0" in name or not Path(name).name:
         raise InputError(f"{name!r} must be a relative path inside each run's own folder.")
+
+
+@contextlib.contextmanager
+def naming_logs(place: Path) -> Iterator[None]:
+    """Let any failure of a run say where its logs are."""
+    try:
+        yield
+    except InputError as error:
+        raise RunFailed(f"{error} (logs in {place})") from None
+    except RunFailed as error:
+        raise RunFailed(f"{error} (logs in {place})", error.output, error.disturbed, error.cause) from None
 
 
 def _last_line(log: Path) -> str:

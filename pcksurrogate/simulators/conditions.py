@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,7 +34,7 @@ class Conditions:
         start = 0
         for request in expected.requests or [Request()]:
             parts = self._parts.setdefault(self._setting(self.call_for(request, domain.low)), [])
-            _add(parts, Part(request, np.arange(start, start := start + (request.size or 0))))
+            add_part(parts, Part(request, np.arange(start, start := start + (request.size or 0))))
 
     @property
     def parts(self) -> list[Part]:
@@ -57,12 +57,14 @@ class Conditions:
 
     def requests_of(self, x: Array) -> list[Request]:
         """All that is wanted of the call at x, forecasts included."""
-        setting = self._setting(x)
-        requests = [part.request for part in self._parts.get(setting, [])]
-        low = self._domain.low
-        return requests + [
-            r for r in self._expected.forecasts if self._setting(self.call_for(r, low)) == setting
-        ]
+        forecasts = [request for request in self.requests_at(x) if request in self._expected.forecasts]
+        return [part.request for part in self._parts.get(self._setting(x), [])] + forecasts
+
+    def requests_at(self, x: Array) -> list[Request]:
+        """The same, but each as the user wrote it, and in that order."""
+        low, setting = self._domain.low, self._setting(x)
+        every = [*self._expected.requests, *self._expected.forecasts]
+        return [request for request in every if self._setting(self.call_for(request, low)) == setting]
 
     def serves(self, call: Run) -> bool:
         """Whether a stored call has kept all that today's data need."""
@@ -79,13 +81,14 @@ class Conditions:
         try:
             values = np.concatenate([part.request.values(call.columns()) for part in parts])
         except Unmatched as error:
-            return replace(call.with_fault(str(error)), output=None, layout=())
+            return replace(call.with_fault(str(error), error.cause), output=None, layout=())
         places = np.concatenate([part.places for part in parts]) if parts[0].request.size else slice(None)
         return replace(call.with_fault(self._expected.fault(values, places)), output=values, layout=())
 
     def judged(self, call: Run) -> Run:
         """The call as it came, failed or not as it deserves by today's data."""
-        return replace(call, message=self.matched(call).message)
+        matched = self.matched(call)
+        return replace(call, message=matched.message, cause=matched.cause)
 
     def joined(self, x: Array, calls: Sequence[Run]) -> Run:
         """The run that these `calls_at` x make up."""
@@ -98,9 +101,14 @@ class Conditions:
                 given = ", ".join(
                     f"{name} = {value:g}" for name, value in parts[0].request.conditions.items()
                 )
-                return Run(x, None, call.message + f" (with {given})" * bool(given), seconds)
+                message = f"{call.message} (with {given})" if given else call.message
+                return Run(x, None, message, seconds, cause=call.cause)
             output[np.concatenate([part.places for part in parts])] = call.output
         return Run(x, output, "", seconds)
+
+    def is_plain(self, calls: Iterable[Run]) -> bool:
+        """Whether each of these calls is a whole run, with the same point and the same outputs."""
+        return not self.parts[0].request.conditions and all(map(self._is_whole, calls))
 
     def _is_whole(self, call: Run) -> bool:
         """Whether its outputs are the run's as they stand."""
@@ -111,7 +119,7 @@ class Conditions:
         return (x[self._fixed] + 0.0).tobytes()
 
 
-def _add(parts: list[Part], new: Part) -> None:
+def add_part(parts: list[Part], new: Part) -> None:
     """Requests that name no output take one file's outputs in turn, so they are asked for as one."""
     for i, old in enumerate(parts):
         first, second = old.request, new.request

@@ -20,10 +20,12 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import replace
 
 from pcksurrogate.errors import SimulatorError
 from pcksurrogate.simulators.call import Run
+from pcksurrogate.simulators.log import GIVE_UP_AFTER
 from pcksurrogate.simulators.store import RunStore
 from pcksurrogate.simulators.venues import Venue
 from pcksurrogate.space import Array, Domain
@@ -40,16 +42,16 @@ PAUSES = 1.0, 2.0, 4.0
 # A batch system signals a job's processes in any order, and a program may answer with an ordinary error.
 # Failures within this many seconds of the job's own interruption are therefore not kept.
 SHUTDOWN = 2.0
-# While no run has ever worked, no more are begun beside others after this many have failed or been disturbed.
-# A simulator that fails in half of the box gets past that 999 times in 1,000.
-GIVE_UP_AFTER = 10
+
+
+class _Abandoned(Exception):
+    """The job has ended, and needs none of the runs under way."""
 
 
 class Dispatcher:
-    """Hands each point's run to `deliver`; a second time, if the first proved void.
+    """Hands each point's run to `deliver`. Failures that prove void go to `retract`, and are made again.
 
-    `good` is a run that is known to have worked. `void` holds the keys of delivered runs that have not
-    yet been replaced, and `in_flight` counts the runs that are still to come back.
+    `good` is a run that is known to have worked, and `in_flight` counts the runs that are still to come back.
     """
 
     def __init__(
@@ -59,11 +61,12 @@ class Dispatcher:
         judged: Callable[[Run], Run],
         domain: Domain,
         deliver: Callable[[Run], None],
+        retract: Callable[[list[Run]], None],
     ) -> None:
         self._venue, self._store, self._judged = venue, store, judged
-        self._domain, self._deliver = domain, deliver
+        self._domain, self._deliver, self._retract = domain, deliver, retract
         self.good: Run | None = None
-        self.void: set[bytes] = set()
+        self._void: set[bytes] = set()
         self.in_flight = 0
         self._successes, self._last_worked = 0, False
         self._proved: set[str] = set()
@@ -75,23 +78,45 @@ class Dispatcher:
         self._strikes = Counter(self._suspects.keys())
         self._deferred: deque[Array] = deque()
 
-    def make(self, points: Iterable[Array]) -> None:
+    def make(self, points: Iterable[Array], more: Callable[[int], list[Array] | None]) -> None:
+        """Make the runs at these points, and at those that `more` gives when it is told how many are under way.
+
+        If it gives None, the runs under way are abandoned.
+        """
         fresh: deque[Array] = deque()
-        for x in points:
-            (self._deferred if x.tobytes() in self._suspects else fresh).append(x)
-        while fresh or self._deferred or self._in_doubt():
-            if self._in_doubt():
-                fresh.extend(self._settle_streak())
-            elif fresh and not self._only_disturbed():
-                self._flow(fresh, self._venue.width, lambda: self._in_doubt() or self._only_disturbed())
-            elif self._venue.isolated:
-                again, self._deferred = self._deferred, deque()
-                self._flow(again, self._venue.width, lambda: False)
-            else:
-                # Alone, and straight after a run that worked, it has nothing else to blame.
-                if not self._last_worked and self.good is not None:
-                    self.repeat(self.good)
-                self._flow(deque([self._deferred.popleft()]), 1, lambda: False)
+
+        def add(points: Iterable[Array]) -> None:
+            for x in points:
+                (self._deferred if x.tobytes() in self._suspects else fresh).append(x)
+
+        def paused() -> bool:
+            return self._in_doubt() or self._only_disturbed()
+
+        def refill(busy: int) -> None:
+            # A run that could take others down must be made alone, so the workers are left to run dry for it.
+            if self._venue.isolated:
+                fresh.extend(self._deferred)
+                self._deferred.clear()
+            if not paused() and not self._deferred:
+                if (points := more(busy + len(fresh))) is None:
+                    raise _Abandoned
+                add(points)
+
+        add(points)
+        with suppress(_Abandoned):
+            while fresh or self._deferred or self._in_doubt():
+                if self._in_doubt():
+                    fresh.extend(self._settle_streak())
+                elif fresh and not self._only_disturbed():
+                    self._flow(fresh, self._venue.width, paused, refill)
+                elif self._venue.isolated:
+                    again, self._deferred = self._deferred, deque()
+                    self._flow(again, self._venue.width)
+                else:
+                    # Alone, and straight after a run that worked, it has nothing else to blame.
+                    if not self._last_worked and self.good is not None:
+                        self.repeat(self.good)
+                    self._flow(deque([self._deferred.popleft()]), 1)
 
     def repeat(self, good: Run) -> Run:
         """Run a point that worked before. If it now fails, the streak is void, and the job waits or stops."""
@@ -109,20 +134,19 @@ class Dispatcher:
             f"simulator.{dropped} Mend it, and start again."
         )
 
-    def review(self, stored: list[Run]) -> list[Run]:
-        """The stored runs, less a streak at their end that an outage caused. A streak is tested only once."""
+    def review(self, stored: list[Run]) -> None:
+        """Retract a streak at the end of the stored runs, if an outage caused it. A streak is tested only once."""
         assert self._store is not None
         streak = stored[max((i + 1 for i, run in enumerate(stored) if not run.failed), default=0) :]
         if len(streak) < STREAK or self.good is None or streak[-1].key in self._store.marked("tested"):
-            return stored
+            return
         if not self._successes:
             self.repeat(self.good)
         if (again := self._once(_typical(streak).x)).failed:
             self._store.mark("tested", [streak[-1].key])
-            return stored
-        self._store.forget(run.key for run in streak)
-        self._store.add(again)
-        return [*stored[: -len(streak)], again]
+        else:
+            self._retract(streak)
+            self._deliver(again)
 
     def interrupted(self) -> None:
         """The job is being stopped from outside, which may be why its last runs failed."""
@@ -131,8 +155,14 @@ class Dispatcher:
                 [run for run in self._recent if time.monotonic() - self._arrivals[run.key] < SHUTDOWN]
             )
 
-    def _flow(self, queue: deque[Array], width: int, paused: Callable[[], bool]) -> None:
-        """Keep `width` runs going until the queue is empty or `paused`."""
+    def _flow(
+        self,
+        queue: deque[Array],
+        width: int,
+        paused: Callable[[], bool] = lambda: False,
+        refill: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        """Keep `width` runs going until the queue is empty or `paused`. `refill` may add to the queue."""
         pending: dict[Future[Run], Array] = {}
         try:
             while pending or (queue and not paused()):
@@ -145,7 +175,8 @@ class Dispatcher:
                     self.in_flight = len(pending) - 1
                     self._take(self._judged(self._venue.outcome(future, pending[future])))
                     del pending[future]
-        except (SimulatorError, KeyboardInterrupt):
+                refill(len(pending))
+        except (SimulatorError, KeyboardInterrupt, _Abandoned):
             for future in pending:
                 finished = future.done() and not future.cancelled() and future.exception() is None
                 if finished and not (run := self._judged(future.result())).failed:
@@ -169,9 +200,7 @@ class Dispatcher:
             self.repeat(self.good)
             self._last_worked = False
         run, now = replace(run, disturbed=False), time.monotonic()
-        if self._store is not None:
-            self._store.add(run)
-        self.void.discard(run.key)
+        self._void.discard(run.key)
         if run.failed:
             self._streak.append(run)
             self._arrivals[run.key] = now
@@ -206,7 +235,7 @@ class Dispatcher:
         self.repeat(self.good)
         sample = _typical(self._unproved() if len(self._unproved()) >= STREAK else self._streak)
         streak, self._streak = self._streak, []
-        if streak[0].key in self.void:
+        if streak[0].key in self._void:
             return [run.x for run in streak]
         if (again := self._once(sample.x)).failed:
             self._proved.add(_kind(sample))
@@ -222,12 +251,12 @@ class Dispatcher:
         return self._judged(self._venue.outcome(future, x))
 
     def _forget(self, runs: list[Run]) -> None:
-        self.void |= {run.key for run in runs}
+        self._void |= {run.key for run in runs}
         for run in runs:
             self._suspects.pop(run.key, None)
             del self._strikes[run.key]
-        if self._store is not None and runs:
-            self._store.forget(run.key for run in runs)
+        if runs:
+            self._retract(runs)
             self._note_suspects()
 
     def _note_suspects(self) -> None:

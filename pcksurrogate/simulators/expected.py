@@ -1,12 +1,13 @@
 """What a run's outputs must be like to be of use."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pcksurrogate.simulators.call import Run
+from pcksurrogate.simulators.causes import Cause
 from pcksurrogate.simulators.request import Request
 from pcksurrogate.space import Array
 
@@ -67,4 +68,6 @@ class Expected:
         run = self.judged(run)
         if run.failed or run.output is None or self.size in (None, run.output.size):
             return run
-        return replace(run, message=f"returned {run.output.size} outputs where {self.size} were expected")
+        return run.with_fault(
+            f"returned {run.output.size} outputs where {self.size} were expected", Cause.WRONG_LENGTH
+        )

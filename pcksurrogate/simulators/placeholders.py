@@ -1,7 +1,7 @@
 """Write the parameters into a program's arguments and input files."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 import numpy as np
@@ -54,3 +54,11 @@ def _pattern(names: Collection[str]) -> re.Pattern[bytes]:
     return re.compile(
         rb"\{(" + b"|".join(re.escape(name.encode()) for name in names) + rb")" + FORMAT + rb"\}"
     )
+
+
+def as_written(names: Iterable[str], x: Iterable[float], whole: Collection[str]) -> dict[str, int | float]:
+    """The parameters by name. Those that the user fixed as `whole` numbers are written without a decimal point."""
+    return {
+        name: int(value) if name in whole and value % 1 == 0 else float(value)
+        for name, value in zip(names, x, strict=True)
+    }

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from pcksurrogate._support import cores
 from pcksurrogate.errors import InputError, SimulatorError
-from pcksurrogate.simulators.call import Run, out_of_time
+from pcksurrogate.simulators.call import Run, RunFailed, out_of_time
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # How loky names the ends that a process brings upon itself.
@@ -60,22 +60,23 @@ class Workers:
             arguments = self._pickled, os.getpid()
             worker = ProcessPoolExecutor(1, initializer=_set_up, initargs=arguments, env=self._environment)
             self._pids[worker] = None
-        start, begun, disturbed = time.perf_counter(), False, False
+        start, begun = time.perf_counter(), False
         try:
             # Waiting here keeps a worker's start-up out of the time limit, and learns of a replaced process.
             self._pids[worker] = worker.submit(_ready).result()
             start, begun = time.perf_counter(), True
             run = worker.submit(_run, x).result(self._timeout)
         except TimeoutError:
-            message = out_of_time(self._timeout)
+            failure = out_of_time(self._timeout)
         except BrokenExecutor as error:
             disturbed = not (begun and OWN_FAULT.search(str(error)))
-            message = f"its worker process {'crashed or was killed' if disturbed else 'crashed'}"
+            ending = "crashed or was killed" if disturbed else "crashed"
+            failure = RunFailed(f"its worker process {ending}", disturbed=disturbed)
         else:
             self._idle.put(worker)
             return run
         self._end(worker)
-        return Run(x, None, message, time.perf_counter() - start, disturbed)
+        return Run(x, None, str(failure), time.perf_counter() - start, failure.disturbed, failure.cause)
 
     def close(self) -> None:
         for worker in list(self._pids):

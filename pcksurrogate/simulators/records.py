@@ -1,8 +1,9 @@
 """Runs as an xarray Dataset, and back."""
 
+import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,34 @@ import xarray as xr
 from pcksurrogate._support import stamp
 from pcksurrogate.errors import InputError, some
 from pcksurrogate.simulators.call import Run, call
+from pcksurrogate.simulators.causes import Cause, cause_in_old_file
 from pcksurrogate.space import Array, Domain, require_finite
 
-RUNS_VERSION = 1
+# Version 2 added each run's purpose and cause of failure, and its calls where they differ from it.
+RUNS_VERSION = 2
 
 
 @dataclass(frozen=True)
-class PrintedRuns:
-    """Runs that were made elsewhere, as read from the table at `place`. One is repeated before any is believed."""
+class Previous:
+    """Runs that the user brings, from `place`.
 
-    place: str
-    x: Array
-    y: Array
+    `calls` have their conditions and raw outputs, and so can be matched to any data. `matched` runs have only
+    the outputs that go with the data. Those that were `printed` may have lost digits.
+    """
 
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.x, self.y))
+    calls: Sequence[Run] = ()
+    matched: Sequence[Run] = ()
+    place: str = "previous"
+    printed: bool = False
+
+    def without_empty_rows(self) -> "Previous":
+        """In a table, a row without any output is a run that has not ended, rather than one that has failed."""
+        if not self.printed:
+            return self
+        return replace(
+            self,
+            matched=[run for run in self.matched if run.output is None or not np.isnan(run.output).all()],
+        )
 
 
 def stack_outputs(runs: Sequence[Run], outputs: int | None) -> Array:
@@ -37,38 +51,41 @@ def stack_outputs(runs: Sequence[Run], outputs: int | None) -> Array:
     return values
 
 
-def to_dataset(runs: Sequence[Run], names: Sequence[str], outputs: int | None) -> xr.Dataset:
-    """One entry along ``run`` for each call. The outputs of a failed run are NaN."""
+def to_dataset(
+    runs: Sequence[Run],
+    names: Sequence[str],
+    outputs: int | None,
+    calls: Sequence[Sequence[Run]] | None = None,
+) -> xr.Dataset:
+    """One entry along ``run`` for each run, with the `calls` of each if given. A failed run's outputs are NaN."""
+    variables: dict[str, Any] = {
+        "x": (("run", "parameter"), np.reshape([run.x for run in runs], (len(runs), len(names)))),
+        "y": (("run", "output"), stack_outputs(runs, outputs)),
+        "failed": ("run", np.array([run.failed for run in runs], dtype=bool)),
+        "message": ("run", np.array([run.message for run in runs], dtype=object)),
+        "cause": ("run", np.array([run.cause.value if run.failed else "" for run in runs], dtype=object)),
+        "seconds": ("run", np.array([run.seconds for run in runs], dtype=float)),
+        "purpose": ("run", np.array([run.purpose for run in runs], dtype=object)),
+    }
     return xr.Dataset(
-        {
-            "x": (("run", "parameter"), np.reshape([run.x for run in runs], (len(runs), len(names)))),
-            "y": (("run", "output"), stack_outputs(runs, outputs)),
-            "failed": ("run", np.array([run.failed for run in runs], dtype=bool)),
-            "message": ("run", np.array([run.message for run in runs], dtype=object)),
-            "seconds": ("run", np.array([run.seconds for run in runs], dtype=float)),
-        },
+        variables if calls is None else variables | _call_variables(calls, len(names)),
         coords={"run": np.arange(len(runs)), "parameter": list(names)},
         attrs=stamp("runs", RUNS_VERSION),
     )
 
 
-def from_user(previous: Any, domain: Domain, labels: Sequence[Any] | None = None) -> list[Run]:
+def from_user(previous: Any, domain: Domain, labels: Sequence[Any] | None = None) -> Previous:
     """Read runs given as such a Dataset, as a result that holds one, or as a pair (X, y)."""
     previous = getattr(previous, "runs", previous)
-    if previous is None:
-        return []
+    if previous is None or isinstance(previous, Previous):
+        return previous or Previous()
     if isinstance(previous, xr.Dataset) and {"x", "y", "message", "seconds"} <= set(previous):
         names = previous["parameter"].to_numpy().tolist()
         if set(names) != set(domain.names):
             raise InputError(
                 f"The previous runs are for {some(names)}, but the bounds name {some(domain.names)}."
             )
-        ordered = previous.sel(parameter=list(domain.names))
-        columns = (ordered[name].to_numpy() for name in ("x", "y", "message", "seconds"))
-        return [
-            Run(x.copy(), None if message else y.copy(), str(message), float(seconds))
-            for x, y, message, seconds in zip(*columns, strict=True)
-        ]
+        return _from_dataset(previous.sel(parameter=list(domain.names)))
     try:
         X, y = previous
         if set(getattr(X, "columns", ())) == set(domain.names):
@@ -85,7 +102,8 @@ def from_user(previous: Any, domain: Domain, labels: Sequence[Any] | None = None
             f"The previous runs need X shaped (n, {len(domain.names)}) and n outputs; got {X.shape} and {y.shape}."
         )
     require_finite("The previous X", X)
-    return [call(lambda _, output=output: output, x) for x, output in zip(X, y, strict=True)]  # type: ignore[misc]
+    runs = [call(lambda _, output=output: output, x) for x, output in zip(X, y, strict=True)]  # type: ignore[misc]
+    return Previous(matched=runs, printed=True)
 
 
 def describe_failures(runs: Sequence[Run], names: Sequence[str]) -> str:
@@ -102,3 +120,61 @@ def describe_failures(runs: Sequence[Run], names: Sequence[str]) -> str:
     return (
         f"{len(failed)} of {len(runs)} simulator runs failed, with {where}. The commonest message: {message}"
     )
+
+
+def _call_variables(calls: Sequence[Sequence[Run]], inputs: int) -> dict[str, Any]:
+    """A run that came already matched to the data has no calls, and its entries stay empty."""
+    shape = len(calls), max(map(len, calls), default=0)
+    longest = max(
+        (call.output.size for parts in calls for call in parts if call.output is not None), default=0
+    )
+    x, y = np.full((*shape, inputs), np.nan), np.full((*shape, longest), np.nan)
+    details = np.full(shape, "", dtype=object)
+    for row, parts in enumerate(calls):
+        for column, made in enumerate(parts):
+            size = None if made.output is None else made.output.size
+            x[row, column], y[row, column, : size or 0] = made.x, made.output
+            details[row, column] = json.dumps(
+                {"size": size, "layout": made.layout}
+                | {"message": made.message, "cause": made.cause, "seconds": made.seconds}
+            )
+    return {
+        "call_x": (("run", "call", "parameter"), x),
+        "call_y": (("run", "call", "value"), y),
+        "call_details": (("run", "call"), details),
+    }
+
+
+def _from_dataset(dataset: xr.Dataset) -> Previous:
+    data = {str(name): values.to_numpy() for name, values in dataset.items()}
+    calls: list[Run] = []
+    matched = []
+    for row, message in enumerate(map(str, data["message"])):
+        run = Run(
+            data["x"][row].copy(),
+            None if message else data["y"][row].copy(),
+            message,
+            float(data["seconds"][row]),
+            cause=Cause(data["cause"][row] or Cause.OTHER) if "cause" in data else cause_in_old_file(message),
+            purpose=str(data["purpose"][row]) if "purpose" in data else "",
+        )
+        if "call_details" in data and any(data["call_details"][row]):
+            calls += _calls_of(run, *(data[f"call_{name}"][row] for name in ("x", "y", "details")))
+        elif "call_details" in data or "purpose" not in data:
+            matched.append(run)
+        else:
+            calls.append(run)
+    return Previous(calls, matched)
+
+
+def _calls_of(run: Run, points: Array, outputs: Array, details: Sequence[str]) -> Iterator[Run]:
+    for x, y, entry in zip(points, outputs, map(json.loads, details), strict=True):
+        yield Run(
+            x.copy(),
+            None if entry["size"] is None else y[: entry["size"]].copy(),
+            entry["message"],
+            entry["seconds"],
+            cause=Cause(entry["cause"]),
+            layout=tuple(map(tuple, entry["layout"])),
+            purpose=run.purpose,
+        )

@@ -8,10 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pcksurrogate.errors import some
+from pcksurrogate.simulators.causes import MISMATCH, Cause
 from pcksurrogate.space import Array
 
-# A message that holds this is about how the simulator is written, so that more runs would not help.
-MISMATCH = "Its outputs cannot be matched to the data"
 # Two rows are at the same place if they differ by less than this share of the way to the next row.
 SAME_PLACE = 0.01
 # A table may end short of the data by this share of its last x, as rounding makes it.
@@ -27,6 +26,10 @@ class Columns(dict[str, Array]):
 
 class Unmatched(Exception):
     """The outputs do not answer a request. The message completes "The simulator ..."."""
+
+    def __init__(self, message: str, cause: Cause = Cause.MISMATCH) -> None:
+        super().__init__(message)
+        self.cause = cause
 
 
 @dataclass(frozen=True)
@@ -92,8 +95,10 @@ class Request:
                 return self._between_rows(found, self.x)
             rows = self._same_rows(found, self.x)
         elif self.size not in (None, len(rows)):
-            cure = f" To match its rows by x, give it a column {self.x_name!r}." * (self.x_name is not None)
-            raise Unmatched(f"returned {len(rows)} outputs where {self.size} were expected{self._for}.{cure}")
+            message = f"returned {len(rows)} outputs where {self.size} were expected{self._for}."
+            if self.x_name is not None:
+                message += f" To match its rows by x, give it a column {self.x_name!r}."
+            raise Unmatched(message, Cause.WRONG_LENGTH)
         return Match(rows, rows, np.zeros(len(rows)))
 
     def values(self, columns: Columns) -> Array:
@@ -117,7 +122,7 @@ class Request:
     def _between_rows(self, found: Array, x: Array) -> Match:
         rows = np.flatnonzero(np.isfinite(found))
         if not len(rows):
-            raise Unmatched(f"gave no number in its column {self.x_name!r}{self._for}")
+            raise Unmatched(f"gave no number in its column {self.x_name!r}{self._for}", Cause.BAD_VALUES)
         rows = rows if found[rows[0]] <= found[rows[-1]] else rows[::-1]
         grid, needed = found[rows], x[np.isfinite(x)]
         steps = np.diff(np.unique(grid))[[0, -1]] if grid[-1] > grid[0] else np.inf
@@ -125,7 +130,8 @@ class Request:
         if needed.min() < grid[0] - slack[0] or needed.max() > grid[-1] + slack[1]:
             raise Unmatched(
                 f"stopped short: it gave {self.x_name} from {grid[0]:.8g} to {grid[-1]:.8g}, where "
-                f"{needed.min():.8g} to {needed.max():.8g} is needed{self._for}. Nothing is extrapolated"
+                f"{needed.min():.8g} to {needed.max():.8g} is needed{self._for}. Nothing is extrapolated",
+                Cause.STOPPED_SHORT,
             )
         x = np.clip(x, grid[0], grid[-1])
         below = np.searchsorted(grid, x, "right") - 1

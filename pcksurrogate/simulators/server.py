@@ -87,7 +87,7 @@ class UMBridge:
                 )
             except requests.ReadTimeout:
                 # It may only have queued behind a run that hangs, so it gets a second chance.
-                raise RunFailed(out_of_time(self.timeout), disturbed=True) from None
+                raise out_of_time(self.timeout, disturbed=True) from None
             except requests.RequestException as error:
                 if _was_connected(error):
                     raise RunFailed("the server went down during this run", disturbed=True) from None

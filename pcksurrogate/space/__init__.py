@@ -4,13 +4,6 @@ A `Domain` holds names, bounds and scales, and maps the user's units to the unit
 fitting is done. `mipt` spreads points over that box, and an `Ellipsoid` marks a region of it.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from pcksurrogate._support import lazy_names
-
-if TYPE_CHECKING:
-    from pcksurrogate.space.design import farthest_points, mipt
-    from pcksurrogate.space.domain import Array, Bounds, Domain, require_finite
-    from pcksurrogate.space.ellipsoid import Ellipsoid
-else:
-    __getattr__, __dir__ = lazy_names(__name__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

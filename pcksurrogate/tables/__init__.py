@@ -5,16 +5,6 @@ cells, `rows` decides which of those are data, and `reader` finds their names, u
 reads a program's output. `names` finds a column by its name, and `dates` makes dates into numbers.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from pcksurrogate._support import lazy_names
-
-if TYPE_CHECKING:
-    from pcksurrogate.tables.dates import as_days
-    from pcksurrogate.tables.grid import lines_with_digits
-    from pcksurrogate.tables.names import columns_called, without_unit
-    from pcksurrogate.tables.printed import read_numbers
-    from pcksurrogate.tables.reader import Table, read_table, read_tables
-    from pcksurrogate.tables.text import decode, read_bytes
-else:
-    __getattr__, __dir__ = lazy_names(__name__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

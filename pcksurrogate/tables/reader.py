@@ -72,14 +72,14 @@ class Table:
             f"{self.place} has no column {column!r}. It has {some(list(map(repr, names)))}.{guess}"
         )
 
-    def column(self, column: str | int, may_be_empty: bool = False) -> Array:
-        """One value for each data row, with NaN for a gap."""
+    def column(self, column: str | int, may_be_empty: bool = False, finite: bool = True) -> Array:
+        """One value for each data row, with NaN for a gap. Unless they must be `finite`, infinity is a gap too."""
         index = self.find(column)
         cells = [row.cell(index) for row in self.rows]
         decimal = self._decimal_of(cells)
         values = np.full(len(cells), np.nan)
         for i, (row, cell) in enumerate(zip(self.rows, cells, strict=True)):
-            if is_gap(cell):
+            if is_gap(cell) or (not finite and re.fullmatch(r"(?i)[-+]?inf(inity)?", cell)):
                 continue
             options = readings(cell)
             value = (

@@ -18,7 +18,6 @@ from pcksurrogate.simulators import (
     digest,
     from_user,
     keeping_runs,
-    to_dataset,
 )
 from pcksurrogate.space import Bounds, Domain, mipt
 from pcksurrogate.surrogate import MultiElementPCK, check_before_running, output_scale, packed_form
@@ -106,15 +105,17 @@ def train(
         retry_failed=retry_failed,
     )
     with keeping_runs(runner), progress_bar(runs, surrogate.progress) as report:
-        runner.on_run = lambda: report(runner.status(), len(runner.runs) + len(runner.arrived))
+        runner.on_call = lambda: report(*runner.status())
         stages = _stages(runs, domain.dimension, tolerance is not None, adaptive)
-        stages = sorted({min(runner.filling(size, 1), runs) for size in stages})
+        # 1, 2 and 4 workers share their stages, and so their result.
+        multiple = 1 if 4 % runner.workers == 0 else runner.workers
+        stages = sorted({min(-(-size // multiple) * multiple, runs) for size in stages})
         met = _refine(candidates, runner, stages, tolerance, adaptive, rng)
         runner.absorb_stored()
         surrogate, held = _best_fit(candidates, runner)
     for entry in held:
         warn(str(entry.message), entry.category)
-    surrogate.runs_ = to_dataset(runner.runs, domain.names, runner.outputs)
+    surrogate.runs_ = runner.log.to_dataset(runner.ids)
     if failures := describe_failures(runner.runs, domain.names):
         warn(failures)
     if tolerance is not None and not met and surrogate.loo_error_ > tolerance:

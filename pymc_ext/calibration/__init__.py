@@ -1,19 +1,12 @@
-"""`calibrate`: from a simulator and data to a checked posterior.
+"""A calibration: from a simulator and data to a checked posterior.
 
-`driver` reads the arguments, and `campaign` runs the stages in order: `search`, `refinement`,
-`sampling` and `verdict`. They share the `Target`, which is the user's model as a function of the
-simulator's outputs, and the `Ledger`, which holds every run and the budget. `anatomy`, `prior` and
-`preparation` take that model apart before the search begins. `conclusion` makes the outcome into a
-`Result`, with the `best` run and any `forecast`.
+A `job` plans calls and learns from their outcomes. `driver` has `calibrate`, which makes those calls, and `interface`
+has `Calibration`, which leaves that to the user. All that a job knows is its `state`, which `resume` stores and finds
+again. The stages are written as `tasks`: the `search`, then the `refinement`, `sampling` and `check` that `inference`
+alternates, and then `forecasting`. They see the user's model through `posterior`, and the runs through a `table`.
+`options` has every tuning constant, and `limits` those of trust.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from pcksurrogate._support import lazy_names
-
-if TYPE_CHECKING:
-    from pymc_ext.calibration.driver import calibrate
-    from pymc_ext.calibration.forecast import Forecast
-    from pymc_ext.calibration.result import Result, best_outputs, draws_by_mode, load_result
-else:
-    __getattr__, __dir__ = lazy_names(__name__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

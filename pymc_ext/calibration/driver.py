@@ -2,43 +2,27 @@
 
 from __future__ import annotations
 
+import sys
+import time
+from collections.abc import Callable
 from concurrent.futures import Executor
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from pcksurrogate._support import PathLike, progress_bar
-from pcksurrogate.errors import InputError, warn, whole_number
-from pcksurrogate.simulators import (
-    Command,
-    Expected,
-    PrintedRuns,
-    Runner,
-    Simulator,
-    digest,
-    from_user,
-    identify,
-    keeping_runs,
-)
-from pcksurrogate.surrogate import require_few_inputs, require_few_outputs
-from pymc_ext.calibration.anatomy import Builder
-from pymc_ext.calibration.campaign import Campaign
-from pymc_ext.calibration.conclusion import Question, conclude
-from pymc_ext.calibration.inference_data import Extras
-from pymc_ext.calibration.result import Result
-from pymc_ext.calibration.sampling import CHAINS, SAMPLERS
-from pymc_ext.calibration.verdict import LEAST_CORRECTED_SIZE
-from pymc_ext.errors import CalibrationWarning
-from pymc_ext.model import Observations, Parameters, in_doubles, read_forecasts, standard_model
+from pcksurrogate.errors import InputError
+from pcksurrogate.simulators import Call, Command, Engine, Simulator, keeping_runs
+from pymc_ext.calibration.job import Job
+from pymc_ext.calibration.posterior import Builder
+from pymc_ext.calibration.question import Question
+from pymc_ext.calibration.result import Result, warn_about
 
-FEWEST_RUNS = 5
-# Change this with the choice of runs. A store that another method filled cannot be replayed, but its runs are used.
-METHOD = "search, then refinement"
+# The progress is worked out anew at most this often, in seconds.
+REFRESH = 0.2
 
 
-@in_doubles
 def calibrate(
     simulator: Simulator,
     bounds: Any,
@@ -57,6 +41,7 @@ def calibrate(
     log_likelihood: bool = False,
     posterior_predictive: bool = False,
     workers: int | None = None,
+    asynchronous: bool = False,
     executor: Executor | None = None,
     timeout: float | None = None,
     store: PathLike | None = None,
@@ -85,11 +70,12 @@ def calibrate(
         The standard deviation of their independent Gaussian errors. By default it is inferred.
     runs : int
         The most simulator runs: the check, and `previous` and stored runs, are included. The few that
-        are repeated to test a store or a streak of failures are not.
+        are repeated to test a store, `previous` runs or a streak of failures are not.
     sampler : {"auto", "dram", "nuts", "smc"}
-        "auto" is DRAM, unless modes or ridges defeat it; then it is SMC.
+        "auto" is DRAM for up to four unknowns, if it mixes and agrees with SMC. Otherwise it is SMC.
     random_seed : int or numpy.random.Generator, optional
-        By default a seed is drawn, or taken from a `previous` result. It is kept in the result's ``settings``.
+        By default a seed is drawn, or taken from the `store` or a `previous` result. It is kept in the
+        result's ``settings``.
     data : dict or list of dict, optional
         In place of `observed` and `sigma`, one dict for each measured column. Each has ``"observed"``, and may
         have ``"name"``, ``"sigma"``, ``"transform"``, ``"correlated"``, ``"robust"``, ``"set"``, ``"output"``,
@@ -103,7 +89,8 @@ def calibrate(
         ``model(op)`` inside a PyMC model, and must apply that `SurrogateOp` to one vector of the
         parameters. The prior is cut off at the bounds.
     previous : Result, xarray.Dataset or (X, y), optional
-        Runs that you already have. Pass an untrusted result to continue it.
+        Runs that you already have. Pass an untrusted result to continue it. One of them is repeated, and they
+        are refused if the simulator answers otherwise. A row of y with nothing but NaN is no run.
     exact : int
         Correct the posterior to the simulator's own: run it on this many draws, out of `runs`,
         and resample them by their importance weights.
@@ -114,16 +101,20 @@ def calibrate(
     workers : int, optional
         Local processes that run the simulator; -1 is one for each core. With an `executor`, the
         number of runs that it can make at once.
+    asynchronous : bool
+        Give a free worker work as soon as there is any, and wait for no straggler. That is much quicker where run
+        times vary. The same seed then gives the same posterior, but not the same draws.
     executor : concurrent.futures.Executor, optional
         Runs the simulator instead, such as a Dask client's ``get_executor()``.
     timeout : float, optional
         Seconds after which a run of a Python function is ended, and has failed.
     store : path, optional
-        An SQLite file that keeps each run as it ends. The same call then resumes after a crash.
+        An SQLite file that keeps each run as it ends, and the job's state. The same call then resumes.
     retry_failed : bool
         Forget the failures among the stored and `previous` runs, once you have mended their cause.
     progress : bool
-        Show a progress bar, on a terminal.
+        Show the stage, the best fit so far and the latest check on standard error: as a bar on a terminal, and
+        otherwise as a line now and then.
 
     Returns
     -------
@@ -138,101 +129,55 @@ def calibrate(
     >>> result.check.trusted
     True
     """
-    parameters = Parameters.read(bounds)
-    require_few_inputs(domain := parameters.domain)
-    measured = _observations(parameters, observed, sigma, data, model)
-    wanted = read_forecasts(
-        () if forecasts is None else forecasts, domain, measured.requests if measured else ()
-    )
-    runs, draws, exact = (
-        whole_number("runs", runs, FEWEST_RUNS),
-        whole_number("draws", draws, 10),
-        whole_number("exact", exact, 0),
-    )
-    if sampler not in SAMPLERS:
-        raise InputError(f"sampler must be one of {SAMPLERS}, not {sampler!r}.")
-    if exact and not LEAST_CORRECTED_SIZE < exact <= runs - FEWEST_RUNS:
-        raise InputError(
-            f"exact must be above {LEAST_CORRECTED_SIZE} and leave some of the {runs} runs; it is {exact}."
-        )
-    if random_seed is None and isinstance(previous, Result):
-        # With the same seed the search retraces its steps at no cost, and goes on from where it stopped.
-        random_seed = previous.settings.get("random_seed")
-    if random_seed is None or isinstance(random_seed, np.random.Generator):
-        random_seed = int(np.random.default_rng(random_seed).integers(2**31))
-    rng = np.random.default_rng(whole_number("random_seed", random_seed, 0))
-    settings = parameters.as_settings() | {"runs": runs, "sampler": sampler, "random_seed": int(random_seed)}
-    settings |= {"exact": exact, "draws": draws, "workers": workers}
-    likelihood = [identify(model)] if measured is None else measured.fingerprint()
-    requests = list(wanted.values())
-    expected = Expected(forecasts=requests) if measured is None else measured.expected(requests)
-    if not isinstance(simulator, Command) and any(
-        request.file for request in [*expected.requests, *requests]
-    ):
-        raise InputError("output_file goes with a Command. Let a function return all its outputs by name.")
-    earlier = from_user(previous, domain, expected.labels)
-    runner = Runner(
-        simulator,
-        domain,
-        runs,
-        expected=expected,
+    question = Question.read(
+        *(bounds, observed, sigma, runs, sampler, random_seed),
+        data=data,
+        forecasts=forecasts,
+        model=model,
+        previous=previous,
+        exact=exact,
+        draws=draws,
+        log_likelihood=log_likelihood,
+        posterior_predictive=posterior_predictive,
         workers=workers,
-        executor=executor,
-        timeout=timeout,
-        store=store,
-        plan=digest(
-            [METHOD, repr(settings | {"workers": None if workers in (1, 2, 4) else workers}), *likelihood]
-        ),
-        previous=earlier,
-        retry_failed=retry_failed,
+        asynchronous=asynchronous,
     )
-    builder: Any = (
-        model if measured is None else partial(standard_model, parameters=parameters, data=measured)
-    )
-    campaign = Campaign(runner, builder, measured, sampler, max(draws, -(-exact // CHAINS)), exact, rng)
-    settings |= {"units": parameters.units} if parameters.units else {}
-    extras = Extras(log_likelihood, posterior_predictive)
-    with keeping_runs(runner), progress_bar(runs, progress) as report:
+    expected = question.expected()
+    if not isinstance(simulator, Command) and any(r.file for r in [*expected.requests, *expected.forecasts]):
+        raise InputError("output_file goes with a Command. Let a function return all its outputs by name.")
+    placement = {"workers": workers, "executor": executor, "timeout": timeout}
+    earlier = {"store": store, "previous": question.previous, "retry_failed": retry_failed}
+    engine = Engine(simulator, question.domain, question.runs, expected=expected, **placement, **earlier)  # type: ignore[arg-type]
+    with keeping_runs(engine), progress_bar(question.runs, progress, lines=True) as report:
+        engine.test_previous(question.previous)
+        # The calls that were in flight when an earlier attempt ended are made again, if the job still wants them.
+        engine.log.asked.clear()
+        job = Job(question, engine.log, engine.workers)
+        show = _throttled(job, report) if progress else lambda: None
+        engine.on_call = show
 
-        def show() -> None:
-            report(f"{campaign.stage}: {runner.status()}", len(runner.runs) + len(runner.arrived))
+        def refill(free: int) -> list[Call] | None:
+            calls = job.ask(free)
+            return calls if calls or not job.done else None
 
-        runner.on_run = campaign.on_stage = show
-        if isinstance(previous, PrintedRuns):
-            runner.require_made_by_this(earlier, previous.place)
-        question = Question(parameters, measured, data is not None, wanted, settings, extras)
-        result = conclude(campaign, campaign.run(), question)
-    if not result.check.trusted:
-        warn(f"The posterior is not trusted. {result.check.reason}", CalibrationWarning)
-    for text in result.check.warnings:
-        warn(text, CalibrationWarning)
+        while not job.done:
+            job.ask(engine.workers if asynchronous else sys.maxsize)
+            show()
+            engine.make(engine.log.pending, refill if asynchronous else None)
+        result = job.result()
+    warn_about(result)
     return result
 
 
-def _observations(
-    parameters: Parameters, observed: Any, sigma: Any, data: Any, model: Any
-) -> Observations | None:
-    """The checked measurements; None if they are inside the user's own model."""
-    if model is not None:
-        if observed is not None or sigma is not None or data is not None or parameters.priors:
-            raise InputError(
-                "With model, the priors, the data and their errors belong inside it. Leave out observed and sigma, "
-                "data, and any normal or lognormal among the bounds."
-            )
-        if not callable(model) or hasattr(model, "free_RVs"):
-            raise InputError(
-                "model must be a function that takes the Op and adds variables to the model in context."
-            )
-        return None
-    if data is not None and (observed is not None or sigma is not None):
-        raise InputError("With data, each dict holds its own observed and sigma. Leave out the arguments.")
-    if data is None and observed is None:
-        raise InputError("Give the measurements as observed or data, or your own likelihood as model.")
-    found = (
-        Observations.read(observed, sigma)
-        if data is None
-        else Observations.from_entries(data, parameters.domain)
-    )
-    require_few_outputs(len(found.values))
-    found.require_usable_names(parameters.domain.names)
-    return found
+def _throttled(job: Job, report: Callable[[str, float], None]) -> Callable[[], None]:
+    """A function that shows the job's progress. After a quick run it only renews the count."""
+    status, due = job.status(), 0.0
+
+    def show() -> None:
+        nonlocal status, due
+        if time.monotonic() > due:
+            status, due = job.status(), time.monotonic() + REFRESH
+        runs = len(job.log.finished())
+        report(replace(status, runs=runs).line(), runs)
+
+    return show

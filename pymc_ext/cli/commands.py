@@ -12,11 +12,15 @@ import typer
 from pcksurrogate._support import VERSION
 from pcksurrogate.errors import InputError, SimulatorError
 
-TRUSTED, FAILED, BAD_INPUT, NOT_TRUSTED = range(4)
+TRUSTED, FAILED, BAD_INPUT, NOT_TRUSTED, PENDING = range(5)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The output folder. By default, 'results' beside the file.")
+]
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY.toml")]
+RetryFailed = Annotated[
+    bool, typer.Option("--retry-failed", help="Forget the stored failures, once you have mended their cause.")
 ]
 
 
@@ -34,7 +38,7 @@ def _options(
 ) -> None:
     """Find the parameters of a slow simulator from data, and check the answer on the simulator.
 
-    Exit status: 0 trusted, 3 finished but not trusted, 2 bad input, 1 any other failure.
+    Exit status: 0 trusted, 3 finished but not trusted, 4 calls are pending, 2 bad input, 1 any other failure.
     """
 
 
@@ -53,15 +57,12 @@ def demo(
 
 @app.command()
 def calibrate(
-    study: Annotated[Path, typer.Argument(metavar="STUDY.toml")],
+    study: StudyPath,
     out: Out = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the study, run the simulator once, and stop.")
     ] = False,
-    retry_failed: Annotated[
-        bool,
-        typer.Option("--retry-failed", help="Forget the stored failures, once you have mended their cause."),
-    ] = False,
+    retry_failed: RetryFailed = False,
 ) -> None:
     """Calibrate your simulator. After an interruption, the same command resumes."""
     from pymc_ext.study import read_study, run_study, try_study
@@ -72,6 +73,57 @@ def calibrate(
         print(try_study(loaded, folder, retry_failed))
     else:
         _finish(run_study(loaded, folder, retry_failed), folder)
+
+
+@app.command()
+def ask(study: StudyPath, out: Out = None, retry_failed: RetryFailed = False) -> None:
+    """Write the next calls to pending.csv, for you to submit. Asked again, it gives the same calls."""
+    from pymc_ext.study import ask_study, read_study
+
+    loaded = read_study(study)
+    folder = _output_folder(out or study.parent / "results")
+    _finish_or_wait(ask_study(loaded, folder, retry_failed), folder)
+
+
+@app.command()
+def tell(
+    study: StudyPath,
+    table: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[TABLE]",
+            help="Each call's id, and then its outputs. By default they are read from the calls' folders.",
+        ),
+    ] = None,
+    out: Out = None,
+    retry_failed: RetryFailed = False,
+) -> None:
+    """Hand in the calls that have ended. Then write the next ones, as 'ask' does, or the result."""
+    from pymc_ext.study import read_study, tell_study
+
+    loaded = read_study(study)
+    folder = (out or study.parent / "results").resolve()
+    _finish_or_wait(tell_study(loaded, folder, table, retry_failed), folder)
+
+
+@app.command()
+def status(
+    study: StudyPath,
+    out: Out = None,
+    report: Annotated[
+        bool, typer.Option("--report", help="Also write the report of the answer so far.")
+    ] = False,
+) -> None:
+    """Show the stage, the runs, the best fit and the latest check, also while the job runs."""
+    from pymc_ext.study import describe_progress, read_study, report_so_far
+
+    if not study.is_file():
+        raise InputError(f"{study} does not exist, or is no file. Name the study file.")
+    folder = (out or study.parent / "results").resolve()
+    print(describe_progress(folder), flush=True)
+    if report:
+        report_so_far(read_study(study), folder)
+        print(f"\nReport: {folder / 'report.html'}")
 
 
 @app.command()
@@ -128,7 +180,7 @@ def main() -> None:
         if stop.code != 128 + signal.SIGINT:
             raise
         resumes = " The finished runs are stored, and the same command resumes." * (
-            "calibrate" in sys.argv[1:2]
+            sys.argv[1:2] in (["calibrate"], ["ask"], ["tell"])
         )
         _fail(f"Interrupted.{resumes}", FAILED)
     except InputError as error:
@@ -152,6 +204,15 @@ def _output_folder(path: Path) -> Path:
     if not os.access(path, os.W_OK):
         raise InputError(f"{path} is not writable. Choose another folder with --out.")
     return path.resolve()
+
+
+def _finish_or_wait(outcome: Any, folder: Path) -> None:
+    from pymc_ext.study import Pending
+
+    if isinstance(outcome, Pending):
+        print(outcome)
+        raise typer.Exit(PENDING)
+    _finish(outcome, folder)
 
 
 def _finish(result: Any, folder: Path) -> None:

@@ -1,35 +1,71 @@
 """Checks that the tables of a study, and the dicts that stand for them in Python, have in common."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr
 
 from pcksurrogate.errors import InputError, some
 from pcksurrogate.simulators import Request, require_inside
 from pcksurrogate.space import Array, Domain
 from pcksurrogate.tables import as_days
+from pymc_ext.validation import validated
 
-REQUEST_KEYS = "name", "set", "output", "output_x", "output_file", "x"
+Column = Annotated[
+    Annotated[StrictStr, Field(min_length=1)] | StrictInt | None,
+    Field(description="a name, or a column's number"),
+]
+Flag = Annotated[bool | None, Field(description="True or False")]
+
+
+class Entry(BaseModel):
+    """The keys of a dict. Arrays, and whatever depends on other keys, are checked where they are used."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    @classmethod
+    def read(cls, given: Any, key: str) -> Self:
+        if not isinstance(given, Mapping):
+            raise InputError(
+                f"{key} must be a dict with keys among {', '.join(cls.model_fields)}, not {type(given).__name__}."
+            )
+        return validated(cls, dict(given), prefix=f"{key}.")
+
+
+class RequestEntry(Entry):
+    name: Any = None
+    set: Any = None
+    output: Column = None
+    output_x: Column = None
+    output_file: Any = None
+    x: Any = None
+
+
+class ForecastEntry(RequestEntry):
+    at: Any = None
+
+
+class DataEntry(RequestEntry):
+    observed: Any = None
+    sigma: Any = None
+    transform: Literal["log", "sqrt"] | None = Field(None, description='"log" or "sqrt"')
+    correlated: Flag = None
+    robust: Flag = None
+
+
+class ParameterEntry(Entry):
+    bounds: Any = None
+    normal: Any = None
+    lognormal: Any = None
+    unit: str = Field("", description="a text")
 
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308  # type: ignore[operator]
-
-
-def require_keys(entry: Any, known: Collection[str], key: str) -> None:
-    if not isinstance(entry, Mapping):
-        raise InputError(
-            f"{key} must be a dict with keys among {', '.join(known)}, not {type(entry).__name__}."
-        )
-    for name in entry:
-        if name not in known:
-            near = get_close_matches(str(name).lower(), list(known), 1)
-            hint = f"Did you mean {near[0]}?" if near else f"The choices are {', '.join(known)}."
-            raise InputError(f"{key}.{name} is not a known setting. {hint}")
 
 
 def numbered(entries: Any, key: str) -> list[tuple[str, Any]]:
@@ -55,18 +91,15 @@ def positions(name: str, given: Any) -> Array:
     return vector(name, given) if (days := as_days(np.ravel(given))) is None else days
 
 
-def read_request(entry: Mapping[str, Any], key: str, domain: Domain, **rest: Any) -> Request:
+def read_request(entry: RequestEntry, key: str, domain: Domain, **rest: Any) -> Request:
     """The conditions and the output that an entry names. The `rest` is as in `Request`."""
-    for setting in ("output", "output_x"):
-        if (value := entry.get(setting)) is not None and (type(value) not in (str, int) or value == ""):
-            raise InputError(f"{key}.{setting} must be a name, or a column's number, not {value!r}.")
-    if (file := entry.get("output_file")) is not None:
+    if (file := entry.output_file) is not None:
         try:
             require_inside(file := str(file))
         except InputError as error:
             raise InputError(f"{key}.output_file: {error}") from None
-    conditions = _conditions(entry.get("set") or {}, f"{key}.set", domain)
-    return Request(key, conditions=conditions, output=entry.get("output"), file=file, **rest)
+    conditions = _conditions(entry.set or {}, f"{key}.set", domain)
+    return Request(key, conditions=conditions, output=entry.output, file=file, **rest)
 
 
 def read_forecasts(
@@ -75,9 +108,9 @@ def read_forecasts(
     """The forecasts by their names. One without an x takes that of the `data`, if they have one and it does too."""
     usual = {request.x_name for request in data if request.x_name is not None}
     forecasts: dict[str, Request] = {}
-    for number, (place, entry) in enumerate(numbered(entries, key), 1):
-        require_keys(entry, (*REQUEST_KEYS, "at"), place)
-        at, x_name = entry.get("at"), entry.get("output_x") or entry.get("x")
+    for number, (place, given) in enumerate(numbered(entries, key), 1):
+        entry = ForecastEntry.read(given, place)
+        at, x_name = entry.at, entry.output_x or entry.x
         if x_name is not None and type(x_name) not in (str, int):
             raise InputError(f"{place}.x must be the name of the simulator's column. Give its values as at.")
         if at is not None and x_name is None:
@@ -86,7 +119,7 @@ def read_forecasts(
             )
         if at is not None and not (np.size(at) and np.isfinite(at := positions(f"{place}.at", at)).all()):
             raise InputError(f"{place}.at must be one or more finite numbers. Leave it out to get every row.")
-        name = str(entry.get("name") or entry.get("output") or f"forecast_{number}")
+        name = str(entry.name or entry.output or f"forecast_{number}")
         if name in forecasts:
             raise InputError(f"{place}.name: two forecasts are called {name!r}. Give each a name of its own.")
         along = x_name or (next(iter(usual)) if len(usual) == 1 else None)

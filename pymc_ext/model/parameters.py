@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from pcksurrogate.errors import InputError
 from pcksurrogate.space import Array, Domain
-from pymc_ext.model.entries import is_number, require_keys
+from pymc_ext.model.entries import ParameterEntry, is_number
 
 FORMS = {"normal": "[mean, sd], with a positive sd", "lognormal": "[median, factor], above 0 and above 1"}
 # Bounds that keep less of a prior than this were not meant for it.
@@ -61,14 +61,12 @@ class Parameters:
         units: dict[str, str] = {}
         for name, given in ((str(name), entry) for name, entry in bounds.items()):
             entry, place = given if isinstance(given, Mapping) else {"bounds": given}, f"{key}.{name}"
-            require_keys(entry, ("bounds", *FORMS, "unit"), place)
+            unit = ParameterEntry.read(entry, place).unit
             if (prior := _read_prior(entry, place)) is not None:
                 priors[name] = prior
             if "bounds" not in entry:
                 raise InputError(f"{place}.bounds is missing. {_suggested_bounds(prior)}")
             limits[name] = (entry["bounds"],) * 2 if is_number(entry["bounds"]) else entry["bounds"]
-            if not isinstance(unit := entry.get("unit", ""), str):
-                raise InputError(f"{place}.unit must be a text, not {unit!r}.")
             units |= {name: unit} if unit else {}
         domain = Domain.from_bounds(limits)
         for name, low, high in zip(domain.names, domain.low, domain.high, strict=True):

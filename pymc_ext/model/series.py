@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,9 +10,8 @@ import numpy as np
 from pcksurrogate.errors import InputError, some
 from pcksurrogate.simulators import Request
 from pcksurrogate.space import Array, Domain
-from pymc_ext.model.entries import REQUEST_KEYS, positions, read_request, require_keys, vector
+from pymc_ext.model.entries import DataEntry, positions, read_request, vector
 
-ERROR_KEYS = "sigma", "transform", "correlated", "robust"
 TRANSFORMS = {"log": np.log, "sqrt": np.sqrt}
 
 
@@ -63,28 +61,23 @@ class Series:
     caption: Caption = field(default_factory=Caption)
 
     @classmethod
-    def read(cls, entry: Any, key: str, domain: Domain, caption: Caption | None = None) -> Series:
+    def read(cls, given: Any, key: str, domain: Domain, caption: Caption | None = None) -> Series:
         """Read a dict that has the keys of a study's table, with `observed` in place of the file and its column.
 
         A `caption` says where the values came from. Its x is matched to a table's rows if the entry has no x.
         """
-        require_keys(entry, ("observed", *ERROR_KEYS, *REQUEST_KEYS), key)
-        if entry.get("observed") is None:
+        entry = DataEntry.read(given, key)
+        if entry.observed is None:
             raise InputError(f"{key}.observed is missing. It must be the measured values.")
-        values = vector(f"{key}.observed", entry["observed"])
-        if entry.get("transform") not in (None, *TRANSFORMS):
-            raise InputError(f'{key}.transform must be "log" or "sqrt", not {entry["transform"]!r}.')
-        for flag in ("correlated", "robust"):
-            if entry.get(flag) not in (None, True, False):
-                raise InputError(f"{key}.{flag} must be True or False, not {entry[flag]!r}.")
+        values = vector(f"{key}.observed", entry.observed)
         series = cls(
             values,
-            read_sigma(entry.get("sigma"), values, f"{key}.sigma"),
-            transform=entry.get("transform"),
-            correlated=bool(entry.get("correlated")),
-            robust=bool(entry.get("robust")),
+            read_sigma(entry.sigma, values, f"{key}.sigma"),
+            transform=entry.transform,
+            correlated=bool(entry.correlated),
+            robust=bool(entry.robust),
             request=_request(entry, key, domain, values, caption),
-            caption=caption or Caption(title=str(entry.get("name") or key)),
+            caption=caption or Caption(title=str(entry.name or key)),
         )
         series.require_usable(key)
         return series
@@ -175,10 +168,8 @@ def read_sigma(given: Any, values: Array, key: str) -> Array | None:
     return sigma
 
 
-def _request(
-    entry: Mapping[str, Any], key: str, domain: Domain, values: Array, caption: Caption | None
-) -> Request:
-    named, x, x_name = entry.get("output") is not None, entry.get("x"), entry.get("output_x")
+def _request(entry: DataEntry, key: str, domain: Domain, values: Array, caption: Caption | None) -> Request:
+    named, x, x_name = entry.output is not None, entry.x, entry.output_x
     if x_name is not None and not (named and x is not None):
         raise InputError(f"{key}.output_x needs both x and output. Give them, or remove it.")
     needs_x = x_name is not None
@@ -194,7 +185,7 @@ def _request(
                 f"{key}.x has {len(x)} values and observed has {len(values)}. Give one for each."
             )
     # Nothing says that a column which merely has the same name is in the same unit.
-    interpolate = named and entry.get("x") is not None
+    interpolate = named and entry.x is not None
     x = np.where(np.isnan(values), np.nan, x) if interpolate and x is not None else x
     return read_request(
         entry, key, domain, size=len(values), x_name=x_name, x=x, interpolate=interpolate, needs_x=needs_x

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import pymc as pm
 import pytensor
@@ -18,21 +17,15 @@ from pymc_ext.model.op import SurrogateOp
 from pymc_ext.model.parameters import Parameters
 from pymc_ext.model.priors import add_priors
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+
+@contextmanager
+def in_doubles() -> Iterator[None]:
+    """Within it, variables are doubles, whatever PyTensor's ``floatX`` is set to."""
+    with pytensor.config.change_flags(floatX="float64"):
+        yield
 
 
-def in_doubles(function: Function) -> Function:
-    """Decorate a function whose variables must be doubles, whatever PyTensor's ``floatX`` is set to."""
-
-    @wraps(function)
-    def wrapped(*arguments: Any, **options: Any) -> Any:
-        with pytensor.config.change_flags(floatX="float64"):
-            return function(*arguments, **options)
-
-    return cast(Function, wrapped)
-
-
-@in_doubles
+@in_doubles()
 def calibration_model(
     surrogate: Surrogate,
     observed: ArrayLike,

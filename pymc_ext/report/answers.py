@@ -8,7 +8,7 @@ import numpy as np
 
 from pcksurrogate.space import Array
 from pymc_ext.calibration import Result
-from pymc_ext.calibration.verdict import MISFIT, UNEVEN_ERRORS
+from pymc_ext.calibration.result import MISFIT, UNEVEN_ERRORS
 from pymc_ext.diagnostics import plus_minus, region, rounded
 from pymc_ext.report.fit import Fit
 from pymc_ext.report.parts import Part, with_unit

@@ -9,17 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from pcksurrogate import plots
 from pcksurrogate.plots import literal
 from pcksurrogate.space import Array
-from pymc_ext.calibration import Result
-from pymc_ext.calibration.verdict import (
-    FEWEST_DRAWS,
-    LEAST_CORRECTED_SHARE,
-    LEAST_EFFECTIVE_SHARE,
-    LEAST_EFFECTIVE_SIZE,
-    MOST_ERROR_SD,
-    MOST_HIDDEN_MASS,
-    MOST_R_HAT,
-    most_pareto_k,
-)
+from pymc_ext.calibration import Result, limits
 from pymc_ext.diagnostics import scalar_draws
 from pymc_ext.report.parts import Part, new_figure
 
@@ -50,19 +40,19 @@ def _check(result: Result) -> Part:
     check = result.check
     worked, least_share = (
         check.draws - check.failed,
-        LEAST_CORRECTED_SHARE if check.corrected else LEAST_EFFECTIVE_SHARE,
+        limits.LEAST_CORRECTED_SHARE if check.corrected else limits.LEAST_EFFECTIVE_SHARE,
     )
     rows = [
         (
             "Check runs",
             f"{worked}",
-            f"at least {FEWEST_DRAWS}",
+            f"at least {limits.FEWEST_DRAWS}",
             "The draws at which the simulator itself was run, and worked.",
         ),
         (
             "Error sd",
             f"{check.error_sd:.3f}",
-            "" if check.corrected else f"at most {MOST_ERROR_SD}",
+            "" if check.corrected else f"at most {limits.MOST_ERROR_SD}",
             "How far the surrogate's log-likelihood, which is about −χ²/2, strays from the simulator's.",
         ),
         (
@@ -74,25 +64,25 @@ def _check(result: Result) -> Part:
         (
             "Pareto k",
             f"{check.pareto_k:.2f}",
-            f"at most {most_pareto_k(worked):.2f}",
+            f"at most {limits.most_pareto_k(worked):.2f}",
             "Whether a few of those weights dwarf the rest. It is judged only if one of 100 or more stands out.",
         ),
         (
             "Hidden mass",
             f"{check.hidden_mass:.3f}",
-            f"at most {MOST_HIDDEN_MASS}",
+            f"at most {limits.MOST_HIDDEN_MASS}",
             "The share of the probability that may lie where the surrogate is too unsure to tell.",
         ),
         (
             "R-hat",
             f"{check.r_hat:.3f}",
-            f"at most {MOST_R_HAT}",
+            f"at most {limits.MOST_R_HAT}",
             f"It is 1 when the four chains of {check.sampler.upper()}, the sampler, agree.",
         ),
         (
             "Effective size",
             f"{check.effective_size:.0f}",
-            f"at least {LEAST_EFFECTIVE_SIZE}",
+            f"at least {limits.LEAST_EFFECTIVE_SIZE}",
             "The number of independent draws that the chains are worth.",
         ),
         (

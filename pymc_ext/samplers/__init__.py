@@ -4,13 +4,6 @@
 fits proposals to one, and `compiled` turns a model's density into a function of one vector.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from pcksurrogate._support import lazy_names
-
-if TYPE_CHECKING:
-    from pymc_ext.samplers.compiled import VectorFunction, flatten, repeatable_rounding
-    from pymc_ext.samplers.mixture import Mixture
-    from pymc_ext.samplers.smc import Cloud, NoMass, anneal_from, effective_share, resample
-else:
-    __getattr__, __dir__ = lazy_names(__name__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

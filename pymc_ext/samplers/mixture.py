@@ -7,10 +7,13 @@ scikit-learn's estimator, whose checks cost more than the fit.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pcksurrogate.element import compiled, exp_negative
+from pcksurrogate._support import compiled
+from pcksurrogate.element import exp_negative
 from pcksurrogate.space import Array
 
 # A thin, curved ridge needs a component for each stretch of it that is straight.
@@ -20,15 +23,29 @@ EM_STEPS = 8
 INFLATION = 1.2
 
 
+@dataclass(eq=False)
 class Mixture:
     """(k,) weights, (k, d) means and (k, d, d) covariances."""
 
-    def __init__(self, weights: Array, means: Array, covariances: Array) -> None:
-        self.weights, self.means, self.covariances = weights / weights.sum(), means, covariances
-        self._factors = np.linalg.cholesky(covariances)
-        self._whiteners = np.linalg.inv(self._factors)
+    weights: Array
+    means: Array
+    covariances: Array
+
+    def __post_init__(self) -> None:
+        self.weights = self.weights / self.weights.sum()
+
+    @cached_property
+    def _factors(self) -> Array:
+        return np.linalg.cholesky(self.covariances)
+
+    @cached_property
+    def _whiteners(self) -> Array:
+        return np.linalg.inv(self._factors)
+
+    @cached_property
+    def _log_heights(self) -> Array:
         log_volumes = np.log(np.diagonal(self._factors, axis1=1, axis2=2)).sum(axis=1)
-        self._log_heights = np.log(self.weights) - log_volumes - 0.5 * means.shape[1] * np.log(2 * np.pi)
+        return np.log(self.weights) - log_volumes - 0.5 * self.means.shape[1] * np.log(2 * np.pi)
 
     @classmethod
     def fit(

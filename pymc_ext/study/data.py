@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pcksurrogate.errors import InputError, some
-from pcksurrogate.simulators import PrintedRuns
+from pcksurrogate.simulators import Previous, from_user
 from pcksurrogate.space import Array, Domain
 from pcksurrogate.surrogate import MAX_OUTPUTS
 from pcksurrogate.tables import Table, lines_with_digits, read_table, without_unit
@@ -45,8 +45,8 @@ def read_data(tables: list[DataSettings], folder: Path, domain: Domain) -> tuple
     return Observations(titled), list(dict.fromkeys(notes))
 
 
-def read_previous(folder: Path, name: str, domain: Domain, outputs: int) -> tuple[PrintedRuns, list[str]]:
-    """The runs in a table, and notes on its rows. A fixed parameter needs no column, and a gap marks a failure."""
+def read_previous(folder: Path, name: str, domain: Domain, outputs: int) -> tuple[Previous, list[str]]:
+    """The runs in a table, and notes on its rows. A fixed parameter needs no column, and an empty row is no run."""
     path = existing_file(folder, name, "run.previous")
     with _under("run.previous"):
         table = read_table(path, domain.free_names[0])
@@ -82,7 +82,12 @@ def read_previous(folder: Path, name: str, domain: Domain, outputs: int) -> tupl
     notes = [f"{outside.sum()} runs in {name} lie outside the bounds. They count, but are not used."] * bool(
         outside.any()
     )
-    return PrintedRuns(table.place, x, y), [*table.notes, *notes]
+    if empty := np.isnan(y).all(axis=1).sum():
+        notes.append(
+            f"{empty} rows of {name} have no outputs. They are left out, and do not count as failures."
+        )
+    previous = replace(from_user((x, y), domain), place=table.place).without_empty_rows()
+    return previous, [*table.notes, *notes]
 
 
 @contextmanager

@@ -21,37 +21,42 @@ STORE = "runs.sqlite"
 
 def run_study(study: Study, out: Path, retry_failed: bool = False) -> Result:
     """Calibrate, and write the result and its report to `out`."""
-    settings, simulator = study.file.run, study.simulator(out)
+    simulator = study.simulator(out)
     with folder_lock(out), placement_of(study) as placement:
         from pymc_ext.calibration import calibrate
-        from pymc_ext.report import write_report
 
-        options = settings.model_dump(include={"runs", "sampler", "exact", "draws"}) | placement
-        options |= {"data": study.data, "forecasts": study.forecasts, "previous": study.previous}
         with shown_later():
-            result = calibrate(
-                simulator,
-                study.parameters,
-                random_seed=settings.seed,
-                store=out / STORE,
-                retry_failed=retry_failed,
-                **options,
-            )
-        result = replace(result, check=replace(result.check, warnings=(*result.check.warnings, *study.notes)))
-        result.save(out)
-        write_report(
-            out, result, study.path.name, study.data, source=study.text, forecasts=study.forecast_requests()
-        )
+            options = study.arguments() | placement
+            result = calibrate(simulator, store=out / STORE, retry_failed=retry_failed, **options)
+        return save_result(study, out, result)
+
+
+def save_result(study: Study, out: Path, result: Result) -> Result:
+    """Write the result, with the study's notes among its warnings, and its report."""
+    result = with_notes(study, result)
+    result.save(out)
+    report_on(study, out, result)
     return result
+
+
+def with_notes(study: Study, result: Result) -> Result:
+    return replace(result, check=replace(result.check, warnings=(*result.check.warnings, *study.notes)))
+
+
+def report_on(study: Study, out: Path, result: Result) -> None:
+    from pymc_ext.report import write_report
+
+    forecasts = study.forecast_requests()
+    write_report(out, result, study.path.name, study.data, source=study.text, forecasts=forecasts)
 
 
 @contextmanager
 def placement_of(study: Study) -> Iterator[dict[str, Any]]:
     """The arguments that say where runs are made."""
-    settings, simulator = study.file.run, study.file.simulator
+    settings, is_function = study.file.run, study.file.simulator and study.file.simulator.python
     placement: dict[str, Any] = {
         "workers": settings.workers,
-        "timeout": simulator.timeout if simulator.python else None,
+        "timeout": study.timeout if is_function else None,
     }
     if settings.scheduler is None:
         yield placement

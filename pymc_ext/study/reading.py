@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pcksurrogate.errors import InputError
-from pcksurrogate.simulators import Command, PrintedRuns, Request, Script, Simulator, UMBridge
+from pcksurrogate.simulators import Command, Previous, Request, Script, Simulator, UMBridge
 from pcksurrogate.space import Array, Domain
 from pcksurrogate.surrogate import require_few_inputs
 from pymc_ext.model import Observations, Parameters, numbered, read_forecasts
 from pymc_ext.study.data import read_data, read_previous
 from pymc_ext.study.schema import SimulatorSettings, StudyFile
 from pymc_ext.study.settings import existing_file, read_toml, unquoted_within, validate
+
+if TYPE_CHECKING:
+    from pymc_ext.calibration import Question
 
 ONLY_FOR = dict.fromkeys(["templates", "copy", "output_file", "output_column"], "command")
 ONLY_FOR |= {"model": "umbridge", "config": "umbridge"}
@@ -29,7 +32,7 @@ class Study:
     parameters: Parameters
     data: Observations
     forecasts: list[dict[str, Any]]
-    previous: PrintedRuns | None
+    previous: Previous | None
     notes: list[str]
 
     @property
@@ -44,11 +47,36 @@ class Study:
     def runs(self) -> int:
         return self.file.run.runs
 
+    @property
+    def timeout(self) -> float | None:
+        return None if self.file.simulator is None else self.file.simulator.timeout
+
+    def arguments(self) -> dict[str, Any]:
+        """What `calibrate` and `Calibration` are asked."""
+        run = self.file.run
+        return {
+            "bounds": self.parameters,
+            "data": self.data,
+            "forecasts": self.forecasts,
+            "previous": self.previous,
+            "random_seed": run.seed,
+            **run.model_dump(include={"runs", "sampler", "exact", "draws", "workers", "asynchronous"}),
+        }
+
+    def question(self) -> Question:
+        from pymc_ext.calibration import Question
+
+        return Question.read(**self.arguments())
+
     def forecast_requests(self) -> dict[str, Request]:
         return read_forecasts(self.forecasts, self.domain, self.data.requests, "forecast")
 
     def simulator(self, out: Path) -> Simulator:
         settings, folder = self.file.simulator, self.path.parent
+        if settings is None:
+            raise InputError(
+                f"{self.path} has no [simulator]. Add one, or make the runs yourself, with pck ask and pck tell."
+            )
         try:
             if settings.python is not None:
                 name, function = settings.python.rsplit(":", 1)
@@ -72,8 +100,9 @@ def read_study(path: Path) -> Study:
     content, text = read_toml(path)
     file = validate(StudyFile, content, path)
     try:
-        _check_simulator(file.simulator)
-        _check_outputs(file)
+        if file.simulator is not None:
+            _check_simulator(file.simulator)
+            _check_outputs(file, _kinds(file.simulator)[0])
         parameters = _parameters(file.parameters)
         data, notes = read_data(file.data, path.parent, parameters.domain)
         data.require_usable_names(parameters.domain.names)
@@ -106,9 +135,8 @@ def _check_simulator(settings: SimulatorSettings) -> None:
             raise InputError(f"simulator.{key} goes with {ONLY_FOR[key]}, not with {kinds[0]}. Remove it.")
 
 
-def _check_outputs(file: StudyFile) -> None:
+def _check_outputs(file: StudyFile, kind: str) -> None:
     """Refuse what this kind of simulator cannot give."""
-    kind = _kinds(file.simulator)[0]
     tables = [*numbered(file.data, "data"), *numbered(file.forecast, "forecast")]
     for key, table in tables:
         if table.output_file is not None and kind != "command":

@@ -13,7 +13,8 @@ FILE = "a file's name, in quotes"
 
 
 class SimulatorSettings(Section):
-    """What to run. Give exactly one of `command`, `python` and `umbridge`."""
+    """What to run. Give exactly one of `command`, `python` and `umbridge`. The table may be left out if you make
+    the runs yourself, with `pck ask` and `pck tell`."""
 
     command: list[str | int | float] | None = setting(
         "A program and its arguments, in which `{name}` stands for that parameter. No shell is used.",
@@ -182,10 +183,17 @@ class StudyRun(RunSettings):
         ge=5,
     )
     workers: int | None = setting(
-        "How many runs are made at once. By default it is one, or all that the scheduler has room for.",
+        "How many runs are made at once, which is also the most calls that `pck ask` gives. By default it is one, or "
+        "all that the scheduler has room for.",
         "a whole number of at least 1",
         None,
         ge=1,
+    )
+    asynchronous: bool = setting(
+        "Whether a free worker gets work at once, and no straggler is waited for. That is much quicker where run "
+        "times vary, but the draws then depend on the order in which runs end.",
+        "true or false",
+        False,
     )
     sampler: Literal["auto", "dram", "nuts", "smc"] = setting(
         "The method that draws from the posterior.", '"auto", "dram", "nuts" or "smc"', "auto"
@@ -197,7 +205,7 @@ class StudyRun(RunSettings):
     previous: str | None = setting(
         "A table of runs that were made elsewhere. It has a column for each parameter, by name, and the outputs in "
         "the others, in the data's order. They count as runs, and one is repeated to see that the "
-        "simulator is the same.",
+        "simulator is the same. A row without outputs is left out.",
         FILE,
         None,
     )
@@ -207,7 +215,7 @@ class StudyRun(RunSettings):
 
 
 class StudyFile(Document):
-    simulator: SimulatorSettings
+    simulator: SimulatorSettings | None = None
     parameters: dict[str, Any]
     data: list[DataSettings] = Field(min_length=1, description="one or more tables, each headed [[data]]")
     forecast: list[ForecastSettings] = Field([], description="tables that are each headed [[forecast]]")

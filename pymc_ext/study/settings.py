@@ -9,16 +9,14 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
-from pydantic.fields import FieldInfo
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
 from pcksurrogate.errors import InputError
 from pcksurrogate.tables import decode, read_bytes
+from pymc_ext.validation import LONGEST_QUOTE, validated
 
 FORMAT_VERSION = 1
 MAX_BYTES = 500_000
-# A message lists this many mistakes, and quotes this many characters of each.
-MOST_MISTAKES, LONGEST_QUOTE = 8, 300
 # The parser's memory grows with the square of the parts in a dotted key.
 LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}""")
 # What word processors and web pages put in place of plain quotes, spaces and minus signs.
@@ -136,16 +134,7 @@ def validate(kind: type[Model], content: Mapping[str, Any], place: object) -> Mo
     version = content.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{place} has the newer format {version}. Upgrade pcksurrogate.")
-    try:
-        return kind.model_validate(content)
-    except ValidationError as error:
-        entries = error.errors(include_url=False)
-        mistakes = list(
-            dict.fromkeys(_explain(kind, content, entry) for entry in entries[: 5 * MOST_MISTAKES])
-        )
-        listed = [text[: 2 * LONGEST_QUOTE] for text in mistakes[:MOST_MISTAKES]]
-        listed += ["There are more mistakes."] * (len(mistakes) > MOST_MISTAKES)
-        raise InputError(f"{place}: " + "\n  ".join(listed)) from None
+    return validated(kind, content, f"{place}: ")
 
 
 def existing_file(folder: Path, name: str, key: str) -> Path:
@@ -162,46 +151,3 @@ def existing_file(folder: Path, name: str, key: str) -> Path:
         else "Paths are relative to the TOML file, and are written with /."
     )
     raise InputError(f"{key}: there is no file {str(path)!r}. {hint}")
-
-
-def keys_of(section: type[Section]) -> dict[str, FieldInfo]:
-    """Its fields, by the keys that a file uses."""
-    return {field.alias or name: field for name, field in section.model_fields.items()}
-
-
-def _explain(kind: type[Section], content: Any, error: Any) -> str:
-    """Walk down to the setting at fault. Beyond it, Pydantic's path names the branches of a union."""
-    section, description = kind, ""
-    keys: list[str] = []
-    inner: type[Section] | None = kind
-    for step in error["loc"]:
-        if isinstance(step, int) and inner is not None:
-            content = content if isinstance(content, list) else [content]
-            keys[-1] += f" number {step + 1}" * (len(content) > 1)
-            content = content[step]
-        elif inner is not None:
-            section, field = inner, keys_of(inner).get(step)
-            keys.append(step)
-            content = content.get(step) if isinstance(content, Mapping) else content
-            description = (field and field.description) or f"a table, headed [{step}]"
-            inner = field and _section_in(field.annotation)
-    key = ".".join(keys)
-    if error["type"] == "extra_forbidden":
-        return f"{key} is not a known setting. {_suggestion(keys[-1], section, kind)}"
-    if error["type"] == "missing" and content is None:
-        return f"{key} is missing. It must be {description}."
-    return f"{key} must be {description}, not {content!r}."
-
-
-def _suggestion(key: str, section: type[Section], document: type[Section]) -> str:
-    for name, field in document.model_fields.items():
-        home = _section_in(field.annotation)
-        if home is not None and home is not section and key in keys_of(home):
-            return f"It belongs under [{name}]."
-    near = get_close_matches(key.lower(), list(keys_of(section)), 1)
-    return f"Did you mean {near[0]}?" if near else f"The choices are {', '.join(keys_of(section))}."
-
-
-def _section_in(annotation: Any) -> type[Section] | None:
-    kinds = (annotation, *get_args(annotation))
-    return next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)), None)

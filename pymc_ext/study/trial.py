@@ -11,7 +11,7 @@ import pandas as pd
 
 from pcksurrogate._support import folder_lock, write_table
 from pcksurrogate.errors import InputError, MismatchError, SimulatorError
-from pcksurrogate.simulators import Match, Request, Run, Runner, Unmatched, from_user, keeping_runs
+from pcksurrogate.simulators import Cause, Match, Request, Run, Runner, Unmatched, keeping_runs
 from pymc_ext.model import Series
 from pymc_ext.study.job import STORE, placement_of
 from pymc_ext.study.reading import Study
@@ -28,19 +28,19 @@ def try_study(study: Study, out: Path, retry_failed: bool = False) -> str:
     forecasts = list(study.forecast_requests().values())
     with folder_lock(out), placement_of(study) as placement:
         options = {"expected": data.expected(forecasts), "retry_failed": retry_failed, **placement}
-        runner = Runner(simulator, domain, sys.maxsize, store=out / STORE, plan=None, **options)
+        runner = Runner(simulator, domain, sys.maxsize, store=out / STORE, previous=study.previous, **options)
         with keeping_runs(runner):
             (run,) = runner.run(study.parameters.middle()[None])
             _require_worked(run, study)
             if study.previous is not None:
-                runner.require_made_by_this(from_user(study.previous, domain), study.previous.place)
+                runner.test_previous(study.previous)
             matches = _matches(study, runner, run)
-            predicted = [_forecast(request, runner.calls(request, run.x[None])[0]) for request in forecasts]
+            predicted = [_forecast(request, runner.call_for(request, run.x)) for request in forecasts]
         rows = [
             [part.caption.title, *row] for part, own in zip(data.series, matches, strict=True) for row in own
         ]
         write_table(out / MATCHES, [["data", *HEADER], *rows])
-    calls = len(runner.conditions.calls_at(run.x))
+    calls = len(runner.log.conditions.calls_at(run.x))
     lines = [
         f"The study is valid: {domain.dimension} free parameters and {len(data.present)} observations.",
         f"One run{f' of {calls} calls' * (calls > 1)}, at {domain.describe(run.x)}, took {run.seconds:.3g} s. It is "
@@ -65,7 +65,7 @@ def _require_worked(run: Run, study: Study) -> None:
             "It must give one for each data row, in the same order."
         )
     if run.failed:
-        unmatched = " were expected" in run.message or run.message.startswith("stopped short")
+        unmatched = run.cause in (Cause.WRONG_LENGTH, Cause.STOPPED_SHORT)
         raise (MismatchError if unmatched else SimulatorError)(
             f"The simulator failed at {where}: {run.message}"
         )
@@ -75,8 +75,8 @@ def _matches(study: Study, runner: Runner, run: Run) -> list[list[list[Any]]]:
     """For each series, a row under `HEADER` for each datum."""
     assert run.output is not None
     sources = np.empty(len(study.observed), object)
-    for part in runner.conditions.parts:
-        columns = runner.calls(part.request, run.x[None])[0].columns()
+    for part in runner.log.conditions.parts:
+        columns = runner.call_for(part.request, run.x).columns()
         sources[part.places] = _sources(
             part.request, part.request.match(columns), part.request.positions(columns)
         )

@@ -5,15 +5,8 @@ An experiment file describes a specimen, the stages that it goes through, and it
 `simulate` computes the spectra of given traps.
 """
 
-from typing import TYPE_CHECKING
-
-from pcksurrogate._support import lazy_names
+import lazy_loader
 
 __all__ = ["fit", "simulate"]
 
-if TYPE_CHECKING:
-    from pymc_ext.tds.experiment import read_experiment
-    from pymc_ext.tds.inference import fit, fit_experiment
-    from pymc_ext.tds.simulation import read_simulation, simulate, write_simulation
-else:
-    __getattr__, __dir__ = lazy_names(__name__)
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)

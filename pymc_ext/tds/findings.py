@@ -12,7 +12,7 @@ from scipy.constants import Avogadro, electron_volt
 
 from pcksurrogate.space import Array
 from pymc_ext.calibration import Result, best_outputs
-from pymc_ext.calibration.verdict import Check
+from pymc_ext.calibration.check import Check
 from pymc_ext.diagnostics import scalar_draws
 from pymc_ext.model import innovations
 from pymc_ext.tds.experiment import Experiment

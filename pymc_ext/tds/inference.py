@@ -14,8 +14,8 @@ import numpy as np
 
 from pcksurrogate._support import PathLike, cores, folder_lock, progress_bar, starmap
 from pcksurrogate.errors import some, warn
-from pymc_ext.calibration import Result, calibrate
-from pymc_ext.calibration.verdict import MISFIT, MOST_ERROR_SD, is_correlated, lag_one_correlation
+from pymc_ext.calibration import Result, calibrate, limits
+from pymc_ext.calibration.result import MISFIT, is_correlated, lag_one_correlation
 from pymc_ext.errors import CalibrationWarning, shown_later
 from pymc_ext.tds.experiment import Experiment, read_experiment
 from pymc_ext.tds.findings import TrapFindings, choose_count, residuals, solver_error
@@ -160,12 +160,13 @@ def _misfit_notes(experiment: Experiment, result: Result) -> list[str]:
 
 def _solver_notes(found: TrapFit) -> tuple[str, ...]:
     shift, share = solver_error(found)
-    if shift <= MOST_ERROR_SD:
+    if shift <= limits.MOST_ERROR_SD:
         return ()
     # The error falls with the square of the refinement.
     needed = int(
         np.ceil(
-            found.experiment.file.run.refinement * np.sqrt(np.nan_to_num(shift, nan=2) / (MOST_ERROR_SD / 2))
+            found.experiment.file.run.refinement
+            * np.sqrt(np.nan_to_num(shift, nan=2) / (limits.MOST_ERROR_SD / 2))
         )
     )
     return (

@@ -1,7 +1,6 @@
 """The main job: a checked posterior from few runs."""
 
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
@@ -12,7 +11,6 @@ from scipy import stats
 import pcksurrogate as pck
 import pymc_ext as px
 from benchmarks.problems import T, available, problem
-from pcksurrogate.simulators.runner import Runner
 from pymc_ext.diagnostics.regions import scalar_draws
 from tests.conftest import measurements
 
@@ -97,15 +95,6 @@ def test_the_same_seed_gives_the_same_result_whatever_the_workers(result):
     assert np.array_equal(state, np.random.get_state()[1])  # noqa: NPY002
 
 
-def test_batches_keep_many_workers_busy(monkeypatch):
-    batches, run = [], Runner.run
-    monkeypatch.setattr(Runner, "run", lambda runner, x: batches.append(-(-len(x) // 16)) or run(runner, x))
-    with ThreadPoolExecutor(16) as executor:
-        result = problem("eight").calibrate(0, executor=executor)
-    assert_exact("eight", result)
-    assert result.runs.sizes["run"] > 6 * sum(batches)
-
-
 def test_the_result_tells_where_the_starts_ended(result):
     (best,) = result.check.optima
     assert best["starts"] == result.check.starts >= 4 and best["in_posterior"] and best["below_best"] == 0
@@ -163,7 +152,7 @@ def test_too_few_runs_are_not_trusted_and_can_be_continued(runs):
         starved = calibrate(counted, runs=runs)
     assert not starved.check.trusted and len(calls) == starved.runs.sizes["run"] <= runs
     continued = calibrate(counted, previous=starved)
-    assert len(calls) == continued.runs.sizes["run"]
+    assert len(calls) == continued.runs.sizes["run"] + 1  # One tests the previous runs.
     assert_matches_quadrature(continued)
 
 

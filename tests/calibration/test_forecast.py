@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import pymc_ext as px
-from pcksurrogate.simulators import Expected, Request, Runner, keeping_runs
-from pcksurrogate.space import Domain
-from pymc_ext.calibration.forecast import Forecaster
+from pymc_ext.calibration.forecasting import MakeForecast
+from pymc_ext.calibration.tasks import Batch, Stage
+from tests.calibration.jobs import carry_out, context_of
 
-DOMAIN = Domain.from_bounds({"a": (-9, 9), "b": (-9, 9), "later": (0, 0)})
+BOUNDS = {"a": (-9, 9), "b": (-9, 9), "later": 0}
 RNG = np.random.default_rng(0)
 DRAWS, NEARBY = (
     np.pad(sd * RNG.standard_normal((count, 2)), [(0, 0), (0, 1)]) for sd, count in ((1, 4000), (1.3, 30))
@@ -16,20 +16,18 @@ DRAWS, NEARBY = (
 
 
 def forecast(function, spare=300, trusted=True):
-    request = Request("the forecast", conditions={"later": 1.0})
-    earlier = np.vstack([NEARBY, DRAWS[:24]])
-    runner = Runner(
-        lambda x: function(*x[:2]) if x[2] else 0.0,
-        DOMAIN,
-        len(earlier) + spare,
-        expected=Expected(forecasts=[request]),
+    def simulator(x):
+        return function(*x[:2]) if x[2] else 0.0
+
+    earlier, wanted = np.vstack([NEARBY, DRAWS[:24]]), {"name": "later", "set": {"later": 1.0}}
+    context = context_of(BOUNDS, 1, observed=[0.0], sigma=1, forecasts=wanted, runs=len(earlier) + spare)
+    carry_out(stage := Stage(waiting=[(Batch(earlier, "check"), [])]), context, simulator)
+    request, order = context.question.forecasts["later"], np.random.default_rng(0).permutation(4000)
+    stage.begin(
+        task := MakeForecast(context, "later", request, DRAWS, np.zeros(4000, int), 4000, trusted, order)
     )
-    with keeping_runs(runner):
-        runner.run(earlier)
-        made = Forecaster(runner, request, DRAWS, np.zeros(4000, int), 4000).make(
-            trusted, np.random.default_rng(0)
-        )
-    return made, len(runner.runs) - len(earlier)
+    carry_out(stage, context, simulator)
+    return task.forecast, context.spent - len(earlier)
 
 
 def assert_right(made, function):

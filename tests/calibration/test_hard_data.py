@@ -9,7 +9,9 @@ from scipy import stats
 import pymc_ext as px
 from benchmarks.problems import T
 from pymc_ext import compat
-from pymc_ext.calibration.verdict import most_pareto_k, parameter_cautions, residual_cautions
+from pymc_ext.calibration.limits import most_pareto_k
+from pymc_ext.calibration.result.misfit import residual_cautions
+from pymc_ext.calibration.result.parameters import parameter_cautions
 from pymc_ext.diagnostics import estimates
 from pymc_ext.model import Observations, Parameters
 from tests.calibration.test_calibrate import (

@@ -214,7 +214,7 @@ def test_himmelblau_by_an_external_program_after_a_kill(tmp_path):
         job.kill()
     assert second.returncode == 2 and "Another process" in second.stderr
     resumed = run_pck(*arguments)
-    assert resumed.returncode == 0 and resumed.stderr == ""
+    assert resumed.returncode == 0 and all(line.startswith("[0:") for line in resumed.stderr.splitlines())
     result = px.load_result(tmp_path / "out")
     assert max(problem("himmelblau").errors(scalar_draws(result.idata))) < 0.15
     assert len(calls.read_text().split()) <= result.runs.sizes["run"] + 3  # Two in flight, and one test.

@@ -8,8 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import threadpoolctl
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numba import njit
 from pytensor.graph.op import Op
 from scipy import stats

@@ -87,6 +87,6 @@ def test_a_store_that_knows_a_lambda_by_its_whole_line_still_opens(tmp_path):
     simulators = [lambda x: 2 * x]
     assert identify(simulators[0]) != identify(simulators[0], whole_lines=False)
     old = RunStore(tmp_path / "runs.sqlite", list(BOUNDS), identify(simulators[0]))
-    old.add(Run(POINTS[0], 2 * POINTS[0], seconds=77))
+    old.add(1, Run(POINTS[0], 2 * POINTS[0], seconds=77))
     old.close()
     assert run_all(simulators[0], store=old.path)[0].seconds == 77

@@ -95,8 +95,10 @@ def test_an_outage_that_an_earlier_release_stored_is_undone(tmp_path):
     old = store.RunStore(tmp_path / "runs.sqlite", list(BOUNDS), "one")
     for i, x in enumerate(MANY):
         lost = "the executor lost it: CancelledError" if i == 3 else "RuntimeError: no licence" * (i >= 30)
-        old.add(Run(x, None if lost else 2 * x, lost))
+        old.add(i + 1, Run(x, None if lost else 2 * x, lost))
     old.close()
+    with closing(sqlite3.connect(old.path)) as database, database:
+        database.execute("UPDATE runs SET cause = ''")  # As a migration leaves it.
     simulator = Licensed(lambda *_: False)
     assert all_right(run_all(simulator, MANY, store=old.path), MANY) and len(simulator.calls) == 32
 

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import pcksurrogate as pck
-from pcksurrogate.simulators.runner import Runner, keeping_runs
+from pcksurrogate.simulators import Runner, keeping_runs
 from pcksurrogate.space.domain import Domain
 from tests.stand_ins import umbridge_server
 

@@ -17,7 +17,7 @@ from tests.simulators.test_running import BOUNDS, POINTS, run_all
 JOB = textwrap.dedent("""
     import time, numpy as np
     from pcksurrogate.space.domain import Domain
-    from pcksurrogate.simulators.runner import Runner, keeping_runs
+    from pcksurrogate.simulators import Runner, keeping_runs
 
     def simulator(x):
         with open("calls", "a") as log:

@@ -7,8 +7,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
+from hypothesis import HealthCheck, given, settings, strategies as st
 
 from pcksurrogate.tables import read_numbers, read_table
 

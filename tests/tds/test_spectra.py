@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from pymc_ext.tds.ramp import on_first_ramp
 from pymc_ext.tds.units import AMOUNT, ENERGY, convert

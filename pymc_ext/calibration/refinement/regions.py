@@ -6,8 +6,6 @@ import numpy as np
 
 from pcksurrogate.space import Array, Ellipsoid
 
-# A region reaches this many times as far as its farthest good run.
-MARGIN = 1.5
 # Steps of Titterington's algorithm for the least ellipsoid, which need not be exact.
 ITERATIONS = 40
 
@@ -17,11 +15,11 @@ def depth(dimension: int) -> float:
     return dimension / 2 + 3 * np.sqrt(dimension / 2) + 9
 
 
-def enclose(peak: Array, covariance: Array, members: Array) -> Ellipsoid:
-    """A region for the Gaussian at `peak` and the (n, d) `members`: about their least ellipsoid, with a margin."""
+def enclose(peak: Array, covariance: Array, members: Array, margin: float) -> Ellipsoid:
+    """A region for the Gaussian at `peak` and the (n, d) `members`: about their least ellipsoid, times `margin`."""
     dimension = len(peak)
     sizes, axes = np.linalg.eigh(covariance)
-    arms = (axes * np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]) * 2 * depth(dimension))).T / MARGIN
+    arms = (axes * np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]) * 2 * depth(dimension))).T / margin
     points = np.vstack([peak + arms, peak - arms, members])
     weights = np.full(len(points), 1 / len(points))
     for _ in range(ITERATIONS):
@@ -30,7 +28,7 @@ def enclose(peak: Array, covariance: Array, members: Array) -> Ellipsoid:
         radii = Ellipsoid.around(centre, spread, 1).radius(points)
         weights = weights * (1 + radii**2)
         weights /= weights.sum()
-    return Ellipsoid.around(centre, spread, MARGIN * radii.max())
+    return Ellipsoid.around(centre, spread, margin * radii.max())
 
 
 def owners(regions: list[Ellipsoid], unit: Array) -> tuple[Array, Array]:

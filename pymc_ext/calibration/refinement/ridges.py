@@ -1,65 +1,67 @@
 """Trace a mode's ridges on the surrogate, where profiles cost no runs.
 
-Particles spread along a thin, curved ridge far too slowly to find its ends. The sites of a profile
-seed them all along it.
+Particles spread along a thin, curved ridge far too slowly to find its ends. The points of a profile seed them all
+along it.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pcksurrogate.space import Array
+from pymc_ext.calibration.options import log_decision
+from pymc_ext.calibration.posterior import Landscape, Linearization, Point
 from pymc_ext.calibration.sampling import SurrogatePosterior
-from pymc_ext.calibration.search import (
-    CONVERGED,
-    PROFILE_DEPTH,
-    Descent,
-    Landscape,
-    Point,
-    Profile,
-    Site,
-    Task,
-    run_tasks,
-)
-
-# Sites seed particles down to this many nats.
-SEED_DEPTH = 7.0
-# A profile that sticks where its ridge turns goes on along another input, up to this many times.
-TURNS = 2
+from pymc_ext.calibration.search import Converge, Descent, Differentiate, ExtendProfile, Profile
+from pymc_ext.calibration.tasks import Stage, Step, Task, Wait
 
 
 def trace_ridges(
     landscape: Landscape, posterior: SurrogatePosterior, peak: Point, jacobian: Array
-) -> list[Site]:
-    """The surrogate's optimum near `peak`, and then the high sites on its profile along each input.
+) -> list[Linearization]:
+    """The surrogate's optimum near `peak`, and then the high points on its profile along each input.
 
     The rough `jacobian` keeps the first differences inside a thin region.
     """
-    sites: list[Site] = []
-    tasks: list[Task[None]] = []
 
-    def evaluate(unit: Array) -> Array:
-        x = landscape.target.domain.from_unit(unit)
+    def predict(x: Array) -> Array:
         return np.where(posterior.support.predict(x)[:, None] > 0, posterior.predict(x), np.nan)
 
-    def follow(origin: Site, axis: int, sign: int, turns: int) -> Task[None]:
-        profile, top = Profile.to_bound(landscape, origin, axis, sign, free=True), sites[0].point.value
-        while profile.goes_on(top - PROFILE_DEPTH):
-            yield from profile.advance()
-        sites.extend(site for site in profile.sites[1:] if site.point.value > top - SEED_DEPTH)
-        if turns and profile.stuck and len(profile.sites) > 1 and sites[-1] is profile.sites[-1]:
-            way = (profile.sites[-1].point.unit - profile.sites[-2].point.unit) * (profile.direction == 0)
+    options, stage = landscape.options, Stage()
+    log_decision("Profiling a mode on its surrogate.", rule="surrogate_profiles")
+    descent = Descent.at(landscape, peak, jacobian, radius=options.surrogate_radius)
+    for task in (Converge(descent, options.profile_jacobians), Differentiate(descent)):
+        stage.begin(task)
+        stage.finish_on(predict)
+    ridge = [descent.linearization()]
+    for axis in np.flatnonzero(landscape.varies)[::-1]:
+        for sign in (-1, 1):
+            profile = Profile.to_bound(landscape, ridge[0], int(axis), sign, on_surrogate=True)
+            stage.begin(_FollowRidge(profile, ridge, options.ridge_turns))
+    stage.finish_on(predict)
+    return ridge
+
+
+@dataclass(eq=False)
+class _FollowRidge(Task):
+    """Add a profile's high points to the `ridge`. Where it sticks, go on along the input that moved most."""
+
+    profile: Profile
+    ridge: list[Linearization]
+    turns: int
+
+    def start(self, _: object = None) -> Step:
+        profile, options, top = self.profile, self.profile.landscape.options, self.ridge[0].point.value
+        if profile.goes_on(top - options.profile_depth):
+            return Wait(ExtendProfile(profile), self.start)
+        self.ridge += [entry for entry in profile.path[1:] if entry.point.value > top - options.seed_depth]
+        if self.turns and profile.stuck and len(profile.path) > 1 and self.ridge[-1] is profile.path[-1]:
+            way = (profile.path[-1].point.unit - profile.path[-2].point.unit) * (profile.direction == 0)
             if way[axis := int(np.argmax(np.abs(way)))]:
-                yield from follow(profile.sites[-1], axis, int(np.sign(way[axis])), turns - 1)
-
-    def climb() -> Task[None]:
-        descent = Descent(landscape, peak, jacobian, radius=0.02)
-        yield from descent.run(lambda _: CONVERGED, most=3)
-        yield from descent.differentiate()
-        sites.append(top := descent.site)
-        axes = np.flatnonzero(landscape.varies)
-        tasks.extend(follow(top, int(axis), sign, TURNS) for axis in axes for sign in (1, -1))
-
-    tasks.append(climb())
-    run_tasks(lambda: tasks.pop() if tasks else None, evaluate, 1000)
-    return sites
+                turned = Profile.to_bound(
+                    profile.landscape, profile.path[-1], axis, int(np.sign(way[axis])), True
+                )
+                return Wait(_FollowRidge(turned, self.ridge, self.turns - 1))
+        return None

@@ -12,7 +12,8 @@ import pymc as pm
 
 from pcksurrogate.space import Array
 from pymc_ext import compat
-from pymc_ext.calibration.anatomy import Builder
+from pymc_ext.calibration.options import Options, log_decision
+from pymc_ext.calibration.posterior import Builder
 from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
 from pymc_ext.diagnostics import marginal_distance
 from pymc_ext.errors import CalibrationWarning
@@ -20,16 +21,7 @@ from pymc_ext.model import ReusableModel
 from pymc_ext.samplers import Mixture, anneal_from, repeatable_rounding
 from pymc_ext.samplers.dram import DRAM
 
-SAMPLERS = ("auto", "dram", "nuts", "smc")
 CHAINS = 4
-# Above this R-hat, more is tried before the check sees the draws.
-WELL_MIXED = 1.01
-# SMC's moves at each stage and at the last.
-MOVES = 4, 8
-# A random walk's cost grows with the square of the variables. Beyond this many, SMC's draws are the better buy.
-MOST_TO_WALK = 4
-# The nats by which the density may dip between two draws, if a random walk is to cross.
-DIP = 2.0
 # ArviZ's names for the statistics of NUTS.
 RENAMED = {
     "model_logp": "lp",
@@ -74,50 +66,58 @@ def sample_posterior(
     sampler: str,
     draws: int,
     rng: np.random.Generator,
+    options: Options,
 ) -> Sampled:
     """SMC always runs: it gives the evidence, the chains' starts, and a second opinion on the modes."""
-    particles, evidences = _run_smc(posterior, known, draws, rng)
-    walkable = posterior.target.size <= MOST_TO_WALK and _connected(posterior, particles.pooled, rng)
+    particles, evidences = _run_smc(posterior, known, draws, rng, options)
+    walkable = posterior.target.size <= options.most_to_walk and _connected(
+        posterior, particles.pooled, rng, options
+    )
     if sampler == "smc" or (sampler == "auto" and not walkable):
         return Sampled(particles, evidences, 0.0)
     model = posterior.model(builder, ReusableModel)
     chains = _run_chains(
-        posterior, model, particles.pooled, "nuts" if sampler == "nuts" else "dram", draws, rng
+        posterior, model, particles.pooled, "nuts" if sampler == "nuts" else "dram", draws, rng, options
     )
     disagreement = _disagreement(chains.pooled, particles.pooled)
     r_hat, effective = chains.mixing
-    if sampler == "auto" and not (
-        r_hat < WELL_MIXED and effective > 0.3 * CHAINS * draws and disagreement < 0.04
-    ):
+    mixed = r_hat < options.well_mixed and effective > options.walk_effective_share * CHAINS * draws
+    if sampler == "auto" and not (mixed and disagreement < options.walk_disagreement):
+        log_decision("DRAM has not mixed, so SMC's draws are kept.")
         return Sampled(particles, evidences, 0.0)
     return Sampled(chains, evidences, disagreement)
 
 
 def _run_smc(
-    posterior: SurrogatePosterior, known: Mixture, draws: int, rng: np.random.Generator
+    posterior: SurrogatePosterior, known: Mixture, draws: int, rng: np.random.Generator, options: Options
 ) -> tuple[Draws, Array]:
     """Independent runs, and their log evidences. Runs that disagree start again, larger, from all they found."""
-    for effort in (1, 2, 4):
-        size = effort * max(draws, 500)
-        clouds = [anneal_from(known, posterior.log_density, size, rng, *MOVES) for _ in range(CHAINS)]
-        if Draws(np.array([cloud.points for cloud in clouds]), "smc").mixing[0] < WELL_MIXED:
+    for effort in options.sampling_efforts:
+        size = effort * max(draws, options.fewest_particles)
+        clouds = [
+            anneal_from(known, posterior.log_density, size, rng, *options.sampling_moves)
+            for _ in range(CHAINS)
+        ]
+        if Draws(np.array([cloud.points for cloud in clouds]), "smc").mixing[0] < options.well_mixed:
             break
         known = Mixture.joined([known, *(cloud.mixture for cloud in clouds)], [2, *[1] * CHAINS])
-    chart, kept = posterior.chart, np.linspace(0, size - 1, draws).astype(int)
-    z = np.array([chart.to_z(cloud.points[kept]) for cloud in clouds])
+    coordinates, kept = posterior.coordinates, np.linspace(0, size - 1, draws).astype(int)
+    z = np.array([coordinates.to_z(cloud.points[kept]) for cloud in clouds])
     log_density = np.array(
-        [cloud.log_density[kept] - chart.log_volume(cloud.points[kept]) for cloud in clouds]
+        [cloud.log_density[kept] - coordinates.log_volume(cloud.points[kept]) for cloud in clouds]
     )
     return Draws(z, "smc", {"lp": log_density}), np.array([cloud.log_mass for cloud in clouds])
 
 
-def _connected(posterior: SurrogatePosterior, particles: Array, rng: np.random.Generator) -> bool:
+def _connected(
+    posterior: SurrogatePosterior, particles: Array, rng: np.random.Generator, options: Options
+) -> bool:
     """Whether a random walk can get around: the points halfway between particles are about as likely as they."""
-    first, second = particles[rng.integers(len(particles), size=(2, 300))]
+    first, second = particles[rng.integers(len(particles), size=(2, options.walk_pairs))]
     ends, other_ends, middles = (
         posterior.terms(z).sum(axis=0) for z in (first, second, (first + second) / 2)
     )
-    return bool(np.mean(middles < np.minimum(ends, other_ends) - DIP) < 0.03)
+    return bool(np.mean(middles < np.minimum(ends, other_ends) - options.walk_dip) < options.walk_dip_share)
 
 
 @repeatable_rounding()
@@ -128,22 +128,18 @@ def _run_chains(
     sampler: str,
     draws: int,
     rng: np.random.Generator,
+    options: Options,
 ) -> Draws:
     """Drive the step directly, since `pm.sample` would compile a function for each chain's start."""
     target, size = posterior.target, particles.shape[1]
     covariance = np.atleast_2d(np.cov(particles.T)) + np.diag(1e-10 * particles.var(axis=0) + 1e-300)
     if sampler == "nuts":
         potential = pm.step_methods.hmc.quadpotential.QuadPotentialFull(covariance)
-        step, tune = (
-            pm.NUTS(model=model, potential=potential, target_accept=0.9, initial_point=target.start),
-            400,
-        )
+        acceptance, tune = options.nuts_acceptance, options.nuts_tuning
+        step = pm.NUTS(model=model, potential=potential, target_accept=acceptance, initial_point=target.start)
     else:
-        first = covariance * 2.4**2 / size
-        step, tune = (
-            DRAM(model=model, initial_covariance=first, steps_per_draw=5 * size, initial_point=target.start),
-            100,
-        )
+        first, steps, tune = covariance * 2.4**2 / size, options.dram_steps * size, options.dram_tuning
+        step = DRAM(model=model, initial_covariance=first, steps_per_draw=steps, initial_point=target.start)
     z, statistics = np.empty((CHAINS, draws, size)), []
     for chain, start in enumerate(particles[rng.choice(len(particles), CHAINS)]):
         point = target.point(start)

@@ -11,9 +11,7 @@ import pytensor.tensor as pt
 
 from pcksurrogate.space import Array
 from pcksurrogate.surrogate import MultiElementPCK
-from pymc_ext.calibration.anatomy import Builder, build_model, surrogate_input
-from pymc_ext.calibration.chart import Chart
-from pymc_ext.calibration.target import BLOCK, Target
+from pymc_ext.calibration.posterior import BLOCK, Builder, Coordinates, Target, build_model, surrogate_input
 from pymc_ext.model import SurrogateOp
 
 
@@ -22,7 +20,7 @@ class SurrogatePosterior:
     """`support` is positive where the surrogate was refined and runs succeed."""
 
     target: Target
-    chart: Chart
+    coordinates: Coordinates
     surrogate: MultiElementPCK
     support: MultiElementPCK
 
@@ -55,13 +53,13 @@ class SurrogatePosterior:
                 terms[:, block] = self.target.terms(z[block], self.predict(x[block]))
         return terms
 
-    def charted_terms(self, points: Array) -> Array:
-        """As `terms`, at points of the chart, with the prior as a density of those."""
-        terms, inside = np.full((2, len(points)), -np.inf), self.chart.inside(points)
-        terms[:, inside] = self.terms(self.chart.to_z(points[inside]))
-        terms[0, inside] += self.chart.log_volume(points[inside])
+    def terms_at(self, points: Array) -> Array:
+        """As `terms`, at points in the sampling coordinates, with the prior as a density of those."""
+        terms, inside = np.full((2, len(points)), -np.inf), self.coordinates.inside(points)
+        terms[:, inside] = self.terms(self.coordinates.to_z(points[inside]))
+        terms[0, inside] += self.coordinates.log_volume(points[inside])
         return terms
 
     def log_density(self, points: Array) -> Array:
-        """The unnormalised log posterior at points of the chart."""
-        return self.charted_terms(points).sum(axis=0)
+        """The unnormalised log posterior at points in the sampling coordinates."""
+        return self.terms_at(points).sum(axis=0)

@@ -1,10 +1,12 @@
 """Umbrella sampling: weights that draw particles into the tails of each marginal.
 
 A tail with a hundredth of the mass can hold most of a parameter's variance, and a neck with less can
-lead to a further limb. Particles seldom go there unless they are paid to (Torrie and Valleau, 1977).
+lead to a further part of the posterior. Particles seldom go there without such weights (Torrie and Valleau, 1977).
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,28 +18,35 @@ REACH = 60
 LIFTED_TO, MOST_LIFT = 0.03, 300.0
 
 
+@dataclass(eq=False)
 class Umbrella:
-    """The lift for the density of which `points`, with these `weights`, are a sample."""
+    """For each coordinate, the logarithm of the factor by which each bin is lifted."""
 
-    def __init__(self, points: Array, weights: Array) -> None:
-        self._centre = np.average(points, 0, weights)
-        self._sd = np.sqrt(np.average((points - self._centre) ** 2, 0, weights)) + 1e-300
-        self._logs = []
-        for low, beyond in zip(*self._bins(points), strict=True):
+    centre: Array
+    sd: Array
+    logs: list[Array]
+
+    @classmethod
+    def over(cls, points: Array, weights: Array) -> Umbrella:
+        """For the density of which `points`, with these `weights`, are a sample."""
+        centre = np.average(points, 0, weights)
+        umbrella = cls(centre, np.sqrt(np.average((points - centre) ** 2, 0, weights)) + 1e-300, [])
+        for low, beyond in zip(*umbrella._bins(points), strict=True):
             masses = np.bincount(
                 np.append(low, low + 1), np.append(weights * (1 - beyond), weights * beyond), 2 * REACH + 2
             )
-            self._logs.append(np.log(np.clip(LIFTED_TO * weights.sum() / (masses + 1e-300), 1, MOST_LIFT)))
+            umbrella.logs.append(np.log(np.clip(LIFTED_TO * weights.sum() / (masses + 1e-300), 1, MOST_LIFT)))
+        return umbrella
 
     def log_lift(self, points: Array) -> Array:
         lifts = [
             logs[low] * (1 - beyond) + logs[low + 1] * beyond
-            for logs, low, beyond in zip(self._logs, *self._bins(points), strict=True)
+            for logs, low, beyond in zip(self.logs, *self._bins(points), strict=True)
         ]
         return np.max(lifts, axis=0)
 
     def _bins(self, points: Array) -> tuple[Array, Array]:
         """For each coordinate and point, the nearest bin below, and how far beyond its middle the point lies."""
-        places = np.clip((points - self._centre) / self._sd, -REACH, REACH).T + REACH
+        places = np.clip((points - self.centre) / self.sd, -REACH, REACH).T + REACH
         low = places.astype(int)
         return low, places - low

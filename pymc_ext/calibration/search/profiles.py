@@ -1,113 +1,155 @@
 """Follow a ridge away from an optimum: step along one direction, and descend in all others.
 
-This is the profile likelihood of Raue et al. (2009). It finds thin tails and further limbs of the
-posterior, and the optima that lie beyond a pass.
+This is the profile likelihood of Raue et al. (2009). It finds thin tails and further parts of the posterior, and
+the optima that lie beyond a pass.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pcksurrogate.space import Array
-from pymc_ext.calibration.search.descent import Descent
-from pymc_ext.calibration.search.landscape import Landscape, Site
-from pymc_ext.calibration.search.schedule import Task
-
-# Profiles go this many nats down, which is enough to cross a pass to a further limb.
-PROFILE_DEPTH = 10.0
-# The first stride, in sds. Where the posterior is Gaussian, it falls 12 nats and ends the profile.
-FIRST_STRIDE = 5.0
-# The longest stride, as a share of the bounds. A longer one could step over a mode.
-LONGEST_STRIDE = 0.17
-# A profile need only be right to this many nats, plus this share of its fall so far.
-ROUGHLY, ROUGH_SHARE = 1.0, 0.1
-# The most Jacobians spent on one step of a profile.
-MOST_JACOBIANS = 3
-# A profile has a peak where it has risen this many nats from a pass.
-PROMINENCE = 1.5
-# A failed run may be chance, so it halves the stride. A profile ends at this many, or more if runs are free.
-MOST_FAILURES, HALVINGS = 2, 6
-# A stride may have lost the ridge if it ends this many nats lower than expected.
-LOST = 10.0
-# The most steps of one profile, which ends a crawl.
-MOST_SITES = 30
-# Profiles end this near a bound, as a share of the bounds.
-MARGIN = 0.02
+from pymc_ext.calibration.posterior import Landscape, Linearization
+from pymc_ext.calibration.search.descent import Descent, Goal
+from pymc_ext.calibration.search.steps import Converge, Differentiate, Evaluate, TakeSteps
+from pymc_ext.calibration.tasks import Step, Task, Wait
 
 
+@dataclass(eq=False)
 class Profile:
-    """The `sites` met so far on the way from `origin` along the unit vector `direction`, for `length`.
+    """The `path` so far along the unit vector `direction`, the length that is `left`, and that of the next `step`.
 
-    Where runs are `free`, each site gets a fresh Jacobian, and a stride that loses the ridge is taken again.
+    If it runs `on_surrogate`, runs cost nothing. Each point then gets a fresh Jacobian, and a step that loses the
+    ridge is taken again.
     """
 
-    def __init__(
-        self, landscape: Landscape, origin: Site, direction: Array, length: float, free: bool = False
-    ) -> None:
-        self.landscape, self.direction, self.sites = landscape, direction, [origin]
+    landscape: Landscape
+    path: list[Linearization]
+    direction: Array
+    left: float
+    step: float
+    first_step: float
+    on_surrogate: bool
+    failures: int = 0
+    last_peak: int = 0
+
+    @classmethod
+    def along(
+        cls,
+        landscape: Landscape,
+        origin: Linearization,
+        direction: Array,
+        length: float,
+        on_surrogate: bool = False,
+    ) -> Profile:
+        options = landscape.options
         sd = float(np.sqrt(direction @ np.linalg.solve(origin.model.curvature, direction)))
-        self._stride = self._first_stride = min(FIRST_STRIDE * sd, LONGEST_STRIDE)
-        self._left, self._failures, self._peaks_given = length, 0, 0
-        self._free = free
+        step = min(options.first_profile_step * sd, options.longest_profile_step)
+        return cls(landscape, [origin], direction, length, step, step, on_surrogate)
 
     @classmethod
     def to_bound(
-        cls, landscape: Landscape, origin: Site, axis: int, sign: int, free: bool = False
+        cls, landscape: Landscape, origin: Linearization, axis: int, sign: int, on_surrogate: bool = False
     ) -> Profile:
         """The profile of one input, upwards or downwards."""
         unit = origin.point.unit
-        length = (1 - unit[axis] if sign > 0 else unit[axis]) - MARGIN
-        return cls(landscape, origin, sign * np.eye(len(unit))[axis], length, free)
+        length = (1 - unit[axis] if sign > 0 else unit[axis]) - landscape.options.profile_margin
+        return cls.along(landscape, origin, sign * np.eye(len(unit))[axis], length, on_surrogate)
 
     @property
     def at_end(self) -> bool:
-        return self._left < 0.1 * self._stride
-
-    def goes_on(self, floor: float) -> bool:
-        """Whether it has neither ended nor fallen below `floor`."""
-        return not self.stuck and not self.at_end and self.sites[-1].point.value > floor
+        return self.left < 0.1 * self.step
 
     @property
     def stuck(self) -> bool:
-        return self._failures >= (HALVINGS if self._free else MOST_FAILURES) or len(self.sites) >= MOST_SITES
+        options = self.landscape.options
+        most = options.surrogate_profile_failures if self.on_surrogate else options.profile_failures
+        return self.failures >= most or len(self.path) >= options.most_profile_steps
 
-    def advance(self) -> Task[None]:
-        """Take one stride, as the last site's model predicts it, and descend from there."""
-        last, landscape = self.sites[-1], self.landscape
-        stride = self._left if self._left < 1.3 * self._stride else self._stride
-        trial, expected = yield from Descent(landscape, last.point, last.jacobian, self.direction).stride(
-            stride
-        )
+    def goes_on(self, floor: float) -> bool:
+        """Whether it has neither ended nor fallen below `floor`."""
+        return not self.stuck and not self.at_end and self.path[-1].point.value > floor
+
+    def new_peak(self, ended: bool) -> Linearization | None:
+        """The latest local maximum along it that has not been returned yet. If it has `ended`, its end may be one."""
+        values, prominence = [entry.point.value for entry in self.path], self.landscape.options.prominence
+        if ended:
+            values.append(-np.inf)
+        for i in range(len(values) - 2, self.last_peak, -1):
+            if values[i - 1] <= values[i] > values[i + 1] and values[i] > min(values[:i]) + prominence:
+                self.last_peak = i
+                return self.path[i]
+        return None
+
+
+@dataclass(eq=False)
+class ExtendProfile(Task):
+    """Take one step, as the last Gauss-Newton model predicts it, and descend from there."""
+
+    profile: Profile
+    length: float = 0.0
+    expected: float = 0.0
+    is_linear: bool = False
+
+    def start(self) -> Step:
+        profile, last = self.profile, self.profile.path[-1]
+        # A little more than one step before the end, it goes all the way.
+        self.length = profile.left if profile.left < 1.3 * profile.step else profile.step
+        origin = Descent.at(profile.landscape, last.point, last.jacobian, pinned=profile.direction)
+        step = origin.step_along_pin(self.length)
+        self.expected = origin.point.value + origin.model.gain(step)
+        return Wait(Evaluate.near(profile.landscape, origin.point, step), self._stepped)
+
+    @property
+    def _fall(self) -> float:
+        return max(self.profile.path[0].point.value - self.expected, 0)
+
+    def _stepped(self, evaluated: Evaluate) -> Step:
+        profile, options, (trial,) = self.profile, self.profile.landscape.options, evaluated.points
         if trial.value == -np.inf:
-            self._failures += 1
-            self._stride /= 2
-            return
-        fall = max(self.sites[0].point.value - expected, 0)
-        slack = ROUGHLY + ROUGH_SHARE * fall
-        descent = Descent(landscape, trial, last.jacobian, self.direction, radius=stride)
-        yield from descent.steps(lambda _: slack, fresh=False)
-        # The old Jacobian will do if it predicts the outputs here, or if the ridge is plainly still high.
-        straight = landscape.surprise(last, descent.point) < 3 * slack
-        if not straight and descent.point.value < self.sites[0].point.value - 2 * ROUGHLY:
-            yield from descent.run(lambda _: slack, most=MOST_JACOBIANS, confirm=False)
-        # Where a ridge turns, a short stride in one input is a long one in another.
-        leapt = np.abs(descent.point.unit - last.point.unit).max() > 1.4 * LONGEST_STRIDE
-        lost = descent.point.value < expected - LOST - fall
-        if self._free and (leapt or lost) and stride > self._first_stride / 8:
-            self._stride = stride / 2
-            return
-        if self._free and descent.point.value > self.sites[0].point.value - PROFILE_DEPTH:
-            yield from descent.differentiate()
-        self.sites.append(descent.site)
-        self._left -= stride
-        if straight or descent.point.value > last.point.value - ROUGHLY:
-            self._stride = min(1.5 * self._stride, LONGEST_STRIDE)
+            profile.failures += 1
+            profile.step /= 2
+            return None
+        goal = Goal(options.profile_tolerance + options.profile_tolerance_share * self._fall)
+        descent = Descent.at(
+            profile.landscape, trial, profile.path[-1].jacobian, goal, self.length, profile.direction
+        )
+        return Wait(TakeSteps(descent, fresh=False), self._descended_roughly)
 
-    def new_peak(self, last: bool) -> Site | None:
-        """The latest site at which the profile stopped rising, once. If this is its `last` site, that counts."""
-        values = [site.point.value for site in self.sites] + [-np.inf] * last
-        for i in range(len(values) - 2, self._peaks_given, -1):
-            if values[i - 1] <= values[i] > values[i + 1] and values[i] > min(values[:i]) + PROMINENCE:
-                self._peaks_given = i
-                return self.sites[i]
+    def _descended_roughly(self, steps: TakeSteps) -> Step:
+        profile, landscape, descent = self.profile, self.profile.landscape, steps.descent
+        # The old Jacobian will do if it predicts the outputs here, or if the ridge is plainly still high.
+        self.is_linear = (
+            landscape.linearization_error(profile.path[-1], descent.point) < 3 * descent.goal.least_gain
+        )
+        if (
+            self.is_linear
+            or descent.point.value >= profile.path[0].point.value - 2 * landscape.options.profile_tolerance
+        ):
+            return self._descended(steps)
+        return Wait(Converge(descent, landscape.options.profile_jacobians, confirm=False), self._descended)
+
+    def _descended(self, task: TakeSteps | Converge) -> Step:
+        profile, options, point = self.profile, self.profile.landscape.options, task.descent.point
+        if not profile.on_surrogate:
+            return self._append(task)
+        # Where a ridge turns, a short step in one input is a long one in another.
+        moved = np.abs(point.unit - profile.path[-1].point.unit).max()
+        leapt = moved > options.ridge_leap * options.longest_profile_step
+        lost = point.value < self.expected - options.ridge_lost - self._fall
+        if (leapt or lost) and self.length > profile.first_step * options.shortest_retry:
+            profile.step = self.length / 2
+            return None
+        if point.value > profile.path[0].point.value - options.profile_depth:
+            return Wait(Differentiate(task.descent), self._append)
+        return self._append(task)
+
+    def _append(self, task: TakeSteps | Converge | Differentiate) -> Step:
+        profile, options, descent = self.profile, self.profile.landscape.options, task.descent
+        if self.is_linear or descent.point.value > profile.path[-1].point.value - options.profile_tolerance:
+            profile.step = min(options.profile_step_growth * profile.step, options.longest_profile_step)
+        profile.path.append(descent.linearization())
+        profile.left -= self.length
         return None

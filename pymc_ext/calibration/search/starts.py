@@ -2,112 +2,150 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from pcksurrogate.space import Array
-from pymc_ext.calibration.ledger import Table
-from pymc_ext.calibration.search.landscape import Landscape, Point
-from pymc_ext.calibration.search.schedule import Task
-
-# The first design has this many runs, and this many more for each input.
-FIRST_DESIGN = 4, 2
-# Later draws bring this many candidates at a time, since a good start saves far more runs than that.
-MORE = 4
-# The most such draws for one start, while all candidates are dull.
-MOST_DRAWS = 3
-# A variation of the best optimum is the remotest of this many. More would only find the corners.
-VARIATIONS = 12
-# An earlier run stands in for a point of a design if it lies within this share of the bounds.
-NEAR_ENOUGH = 0.15
+from pymc_ext.calibration.context import Context
+from pymc_ext.calibration.options import log_decision
+from pymc_ext.calibration.posterior import Point
+from pymc_ext.calibration.search.optima import FindOptimum, Optima
+from pymc_ext.calibration.search.steps import Evaluate, batch_at
+from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
 
 
+@dataclass(eq=False)
 class Candidates:
-    """Runs spread over the prior, among which the starts are chosen. `earlier` runs are used where they can be."""
+    """Runs that are spread over the prior. The `points` have not been `taken` as starts yet.
 
-    def __init__(self, landscape: Landscape, earlier: Table, rng: np.random.Generator) -> None:
-        self.landscape, self.earlier, self._rng = landscape, earlier, rng
-        self.points: list[Point] = []
-        self.visited: list[Array] = []
-        self._values: list[float] = []
-        self.taken = self.impossible = 0
-        self.first_design = FIRST_DESIGN[0] + FIRST_DESIGN[1] * landscape.target.domain.dimension
-        # Whether the earlier runs came from this very search, which then retraces its steps at no cost.
-        self.replaying = False
-        self._unused = np.ones(len(earlier.x), bool)
+    `values` has the log posterior of all that worked, and `impossible` counts those at which it is zero. The first
+    rows of the table came from elsewhere, and each may stand in for one candidate while it is `unused`. If one is
+    the very point that was wanted, they came from the `same_design`.
+    """
 
-    @property
-    def good_value(self) -> float:
-        """The log posterior that only one candidate in ten has exceeded."""
-        return float(np.quantile(self._values, 0.9, method="lower")) if self._values else -np.inf
+    context: Context
+    rng: np.random.Generator
+    unused: Array
+    points: list[Point] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)
+    taken: int = 0
+    impossible: int = 0
+    same_design: bool = False
 
-    def draw(self, count: int) -> Task[None]:
-        """Add this many candidates, less those that fail."""
-        landscape, z = self.landscape, self._latin_design(count)
-        unit = landscape.target.unit(z)
-        for i, wanted in enumerate(unit):
-            gaps = np.where(self._unused, np.abs(self.earlier.unit - wanted).max(axis=1), np.inf)
-            if gaps.min(initial=np.inf) < NEAR_ENOUGH:
-                row = int(np.argmin(gaps))
-                self._unused[row], same = False, gaps[row] < 1e-9
-                self.replaying |= bool(same)
-                if not same:
-                    z[i], unit[i] = landscape.locate(self.earlier.unit[row], z[i]), self.earlier.unit[row]
-        outputs = yield unit
-        found = landscape.settled(z, outputs)
-        self.points += [point for point in found if point.value > -np.inf]
-        self._values += [point.value for point in found if point.value > -np.inf]
-        self.impossible += sum(point.value == -np.inf for point in found if np.isfinite(point.outputs).all())
-
-    def take(self, is_dull: Callable[[Point], bool]) -> Task[Point | None]:
-        """The best candidate at first; later, the remotest of the better third; None if all runs fail.
-
-        A mirror image of a known mode is likeliest on the far side of the box. A dull candidate gives the
-        outputs of a known optimum, as on a plateau, so a descent from it would prove nothing.
-        """
-        for draws in range(MOST_DRAWS + 1):
-            lively = [point for point in self.points if not is_dull(point)]
-            if len(lively) > min(self.taken, 8) * 2 or draws == MOST_DRAWS:
-                break
-            yield from self.draw(MORE)
-        if not self.points:
-            return None
-        ranked = sorted(lively or self.points, key=lambda point: -point.value)
-        start = ranked[0]
-        if self.visited:
-            better = [point.unit for point in ranked[: len(ranked) // 3 + 1]]
-            start = ranked[int(np.argmax(cdist(better, self.visited).min(axis=1)))]
-        self.points.remove(start)
-        self.visited.append(start.unit)
-        self.taken += 1
-        return start
-
-    def vary(self, best: Point, kept: Array) -> Task[Point | None]:
-        """A start that has the `kept` inputs of `best`, and others that are far from every earlier start."""
-        unit = np.where(kept, best.unit, self.landscape.target.unit(self._latin_design(VARIATIONS)))
-        # Not the best of several, which would most often lie in a known basin.
-        row = np.argmax(cdist(unit[:, ~kept], np.array(self.visited)[:, ~kept]).min(axis=1))
-        self.visited.append(unit[row])
-        start = yield from self.landscape.visit(unit[row], best.z)
-        return start if start.value > -np.inf else None
-
-    def _latin_design(self, count: int) -> Array:
-        """A Latin hypercube in the prior's marginals. Plain draws replace rows that the joint prior rules out."""
-        prior, target, rng = self.landscape.prior, self.landscape.target, self._rng
+    def latin_design(self, count: int) -> Array:
+        """z for a Latin hypercube in the prior's marginals. Plain draws replace rows that the prior rules out."""
+        prior, target, rng = self.context.landscape.prior, self.context.landscape.target, self.rng
         ranks = (qmc.LatinHypercube(target.size, rng=rng).random(count) * len(prior)).astype(int)
         design = np.take_along_axis(np.sort(prior, axis=0), ranks, axis=0)
         likely = target.log_prior(design) >= target.log_prior(prior[:200]).min()
         return np.where(likely[:, None], design, prior[rng.integers(len(prior), size=count)])
 
 
-def best_run(landscape: Landscape, table: Table, z: Array) -> Point | None:
-    """The run whose outputs fit best, by the nuisance variables of z."""
-    fits = landscape.target.terms(z, table.outputs[~table.failed])[1]
-    if not np.any(fits > -np.inf):
+@dataclass(eq=False)
+class DrawCandidates(Task):
+    """Add `count` candidates, less those that fail."""
+
+    candidates: Candidates
+    count: int
+    z: Array = field(default_factory=lambda: np.empty(0))
+
+    def start(self) -> Step:
+        candidates, context = self.candidates, self.candidates.context
+        landscape, earlier = context.landscape, context.table.first(len(candidates.unused))
+        self.z = candidates.latin_design(self.count)
+        unit = landscape.target.unit(self.z)
+        batch = batch_at(landscape, unit, context.options.quorum)
+        for i, wanted in enumerate(unit):
+            gaps = np.where(candidates.unused, np.abs(earlier.unit - wanted).max(axis=1), np.inf)
+            if gaps.min(initial=np.inf) < context.options.near_enough:
+                row = int(np.argmin(gaps))
+                candidates.unused[row], batch.x[i] = False, earlier.x[row]
+                if gaps[row] < 1e-9:
+                    candidates.same_design = True
+                else:
+                    self.z[i] = landscape.locate(earlier.unit[row], self.z[i])
+        return Wait(batch, self._evaluated)
+
+    def _evaluated(self, batch: Batch) -> Step:
+        candidates = self.candidates
+        for point in map(candidates.context.landscape.best_point, self.z, batch.outputs):
+            if point.value > -np.inf:
+                candidates.points.append(point)
+                candidates.values.append(point.value)
+            elif np.isfinite(point.outputs).all():
+                candidates.impossible += 1
         return None
-    row = np.flatnonzero(~table.failed)[np.argmax(fits)]
-    point = landscape.settle(landscape.point(landscape.locate(table.unit[row]), table.outputs[row]))
-    return point if point.value > -np.inf and np.abs(point.unit - table.unit[row]).max() < 1e-3 else None
+
+
+@dataclass(eq=False)
+class NewStart(Task):
+    """Choose a start, and descend from it.
+
+    The first is the best candidate. A later one is the remotest of the better ones, since a mirror image of a known
+    mode is likeliest on the far side of the box.
+    """
+
+    candidates: Candidates
+    optima: Optima
+    top_ups: int = 0
+
+    def start(self) -> Step:
+        options = self.candidates.context.options
+        if options.partial_restarts and self.candidates.taken >= options.whole_starts:
+            agreed = self.optima.agreed_inputs()
+            if agreed.any() and not agreed.all():
+                return self._restart_partly(agreed)
+        return self._choose()
+
+    def _choose(self, _: object = None) -> Step:
+        candidates, visited, options = self.candidates, self.optima.visited, self.candidates.context.options
+        useful = [point for point in candidates.points if self._is_informative(point)]
+        too_few = len(useful) <= 2 * min(candidates.taken, options.choice_grows_until)
+        if too_few and self.top_ups < options.most_top_ups:
+            self.top_ups += 1
+            return Wait(DrawCandidates(candidates, options.more_candidates), self._choose)
+        if not candidates.points:
+            return None
+        ranked = sorted(useful or candidates.points, key=lambda point: -point.value)
+        better, choice = [point.unit for point in ranked[: len(ranked) // options.distant_among + 1]], 0
+        if visited and options.distant_starts:
+            choice = int(np.argmax(cdist(better, visited).min(axis=1)))
+        log_decision(
+            "Starting from candidate %d in rank.", choice + 1, rule="distant_starts" if choice else None
+        )
+        candidates.points.remove(ranked[choice])
+        candidates.taken += 1
+        visited.append(ranked[choice].unit)
+        return self._descend(ranked[choice])
+
+    def _is_informative(self, point: Point) -> bool:
+        """A descent would prove nothing from a run with the outputs of a known optimum, as on a plateau."""
+        options = self.candidates.context.options
+        if point.value < options.lowest_usable:
+            return False
+        if options.skip_uninformative_starts and any(
+            self.optima.is_like(point, o) for o in self.optima.found
+        ):
+            log_decision("Passing over a candidate like a known optimum.", rule="skip_uninformative_starts")
+            return False
+        return True
+
+    def _restart_partly(self, kept: Array) -> Step:
+        """Keep these inputs of the best optimum, and give the others values that are far from every earlier start."""
+        landscape, best, visited = self.optima.landscape, self.optima.best.top.point, self.optima.visited
+        log_decision("Starting anew in %d of the inputs.", np.sum(~kept), rule="partial_restarts")
+        design = landscape.target.unit(self.candidates.latin_design(landscape.options.restart_choices))
+        unit = np.where(kept, best.unit, design)
+        # Not the best of several, which would most often lie in a known basin.
+        visited.append(unit[np.argmax(cdist(unit[:, ~kept], np.array(visited)[:, ~kept]).min(axis=1))])
+        return Wait(Evaluate(landscape, landscape.locate(visited[-1], best.z)[None]), self._restarted)
+
+    def _restarted(self, evaluated: Evaluate) -> Step:
+        (point,) = evaluated.points
+        return self._descend(point) if point.value > -np.inf else None
+
+    def _descend(self, point: Point) -> Step:
+        return Wait(FindOptimum(self.optima, point, self.candidates.context.batch_size, starts=1))

@@ -4,12 +4,6 @@
 PyMC step method.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from pcksurrogate._support import lazy_names
-
-if TYPE_CHECKING:
-    from pymc_ext.samplers.dram.adaptation import probe_covariance
-    from pymc_ext.samplers.dram.step import DRAM
-else:
-    __getattr__, __dir__ = lazy_names(__name__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

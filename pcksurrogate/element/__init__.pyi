@@ -1,0 +1,22 @@
+from .basis import hyperbolic_exponents as hyperbolic_exponents, legendre_matrix as legendre_matrix
+from .correlation import (
+    GAUSSIAN as GAUSSIAN,
+    KERNELS as KERNELS,
+    correlate as correlate,
+    correlation_matrix as correlation_matrix,
+    exp_negative as exp_negative,
+)
+from .kriging import JITTER as JITTER, Problem as Problem, Solution as Solution
+from .metric import Metric as Metric, learn_metric as learn_metric
+from .model import (
+    Element as Element,
+    Fit as Fit,
+    Samples as Samples,
+    Settings as Settings,
+    error_variance as error_variance,
+    fit_element as fit_element,
+    principal_components as principal_components,
+    solve_element as solve_element,
+)
+from .search import OPTIMIZERS as OPTIMIZERS, most_likely as most_likely
+from .selection import select_trend as select_trend

@@ -1,0 +1,3 @@
+from .evaluation import by_symbol as by_symbol, evaluate as evaluate
+from .packed import Packed as Packed, element_alone as element_alone
+from .patch import Patch as Patch

@@ -1,0 +1,3 @@
+from .design import farthest_points as farthest_points, mipt as mipt
+from .domain import Array as Array, Bounds as Bounds, Domain as Domain, require_finite as require_finite
+from .ellipsoid import Ellipsoid as Ellipsoid

@@ -1,0 +1,10 @@
+"""The check: may this posterior be trusted?
+
+A `comparison` sets the surrogate beside fresh runs of the simulator. `refusals` has each reason for distrust, and the
+`verdict` collects them.
+"""
+
+from pymc_ext.calibration.check.answer import Answer
+from pymc_ext.calibration.check.comparison import Comparison
+from pymc_ext.calibration.check.noise import SimulatorNoise
+from pymc_ext.calibration.check.verdict import Check, Verdict

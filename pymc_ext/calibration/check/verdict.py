@@ -1,0 +1,153 @@
+"""The verdict: a posterior is trusted if nothing gives a reason to refuse it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pcksurrogate.space import Array
+from pymc_ext.calibration.check import refusals
+from pymc_ext.calibration.check.comparison import Comparison
+from pymc_ext.calibration.check.noise import is_noisy
+from pymc_ext.calibration.check.refusals import Refusal, WeightFigures
+from pymc_ext.calibration.limits import MOST_ERROR_SD
+from pymc_ext.calibration.sampling import Sampled
+from pymc_ext.calibration.search import SearchSummary
+
+MORE_RUNS = "Raise runs; pass this result as previous=, or keep the output folder, and no run is repeated."
+
+
+@dataclass(frozen=True)
+class Check:
+    """Whether the posterior is the one that the simulator itself would give, and the figures behind that.
+
+    Attributes
+    ----------
+    trusted : bool
+    reason : str
+        The verdict in words and, if it is negative, what to do.
+    draws : int
+        The fresh posterior draws on which the simulator was run. The surrogate saw none of them.
+    failed : int
+        How many of those runs failed.
+    error_sd : float
+        The spread of the simulator's log-likelihood minus the surrogate's, over those draws.
+    effective_share, pareto_k : float
+        The effective share of the importance weights, and the shape of their tail.
+    hidden_mass : float
+        The share of the posterior, or of a variable's variance, that lies where the surrogate is too
+        unsure to tell.
+    sampler : str
+    r_hat, effective_size : float
+        The sampler's worst R-hat and smallest bulk effective size.
+    corrected : bool
+        The draws were resampled by their importance weights, as ``exact=`` asks.
+    warnings : tuple of str
+        Doubts that are about the model and data, and so do not bear on `trusted`.
+    surrogate_log_likelihood, simulator_log_likelihood : tuple of float
+        One value for each successful check run.
+    starts : int
+        The descents that the search finished, each from a start of its own.
+    optima : tuple of dict
+        Each optimum that the search found, the best first: its ``parameters``, how far its log
+        posterior lies ``below_best``, how many ``starts`` ended there, and whether it is ``in_posterior``.
+    unseen_share : float
+        The share of further starts that would be expected to end in a good optimum not yet seen.
+    """
+
+    trusted: bool
+    reason: str
+    draws: int
+    failed: int
+    error_sd: float
+    effective_share: float
+    pareto_k: float
+    hidden_mass: float
+    sampler: str
+    r_hat: float
+    effective_size: float
+    corrected: bool = False
+    warnings: tuple[str, ...] = ()
+    surrogate_log_likelihood: tuple[float, ...] = field(default=(), repr=False)
+    simulator_log_likelihood: tuple[float, ...] = field(default=(), repr=False)
+    starts: int = 0
+    optima: tuple[dict[str, Any], ...] = field(default=(), repr=False, hash=False)
+    unseen_share: float = np.nan
+
+    def __bool__(self) -> bool:
+        return self.trusted
+
+
+@dataclass(frozen=True)
+class Verdict:
+    check: Check
+    refusals: list[Refusal]
+
+
+def judge(
+    comparison: Comparison,
+    sampled: Sampled,
+    search: SearchSummary,
+    hidden_mass: float,
+    open_ends: int,
+    corrected: bool,
+    noise: Array | None,
+    ended: bool = True,
+) -> Verdict:
+    """Judge the `sampled` draws, by the `comparison` at some of them. A job that has not `ended` is never trusted.
+
+    `hidden_mass` and `open_ends` are the refinement's. If the draws are `corrected`, they are resampled by their
+    importance weights. `noise` is the simulator's own in each output, in units of σ, if it was measured.
+    """
+    weights = WeightFigures.of(comparison)
+    of_runs = [
+        refusals.of_search(search),
+        refusals.of_failures(comparison),
+        refusals.of_weights(weights, corrected),
+        refusals.of_unknown_places(hidden_mass, open_ends),
+    ]
+    found, cure = list(filter(None, of_runs)), []
+    if not ended:
+        found = [refusals.UNFINISHED]
+    elif found and noise is not None and is_noisy(noise):
+        # The noise is the cause of the others, whose cures would mislead.
+        found = [refusals.of_noise(noise)]
+    elif found:
+        cure = [MORE_RUNS]
+    of_draws = list(filter(None, [refusals.of_mixing(sampled), refusals.of_divergences(sampled)]))
+    sentences = [*(refusal.message for refusal in found), *cure, *(refusal.message for refusal in of_draws)]
+    check = Check(
+        not sentences,
+        " ".join(sentences) or _grounds_for_trust(weights, corrected, search),
+        len(comparison.z),
+        len(comparison.z) - weights.count,
+        weights.error_sd,
+        weights.share,
+        weights.pareto_k,
+        hidden_mass,
+        sampled.draws.sampler,
+        *sampled.draws.mixing,
+        corrected,
+        surrogate_log_likelihood=tuple(comparison.surrogate[comparison.worked].tolist()),
+        simulator_log_likelihood=tuple(comparison.simulator[comparison.worked].tolist()),
+        starts=search.starts,
+        optima=search.optima,
+        unseen_share=search.unseen_share,
+    )
+    return Verdict(check, found + of_draws)
+
+
+def _grounds_for_trust(weights: WeightFigures, corrected: bool, search: SearchSummary) -> str:
+    count, modes = weights.count, [optimum for optimum in search.optima if optimum["in_posterior"]]
+    if corrected:
+        effective = f"{weights.share * count:.0f} effective ones of {count}"
+        accuracy = f"The draws were weighted by the simulator's own likelihood: {effective}."
+    else:
+        accuracy = (
+            f"On {count} fresh posterior draws the surrogate's log-likelihood matches the simulator's, with an "
+            f"error sd of {weights.error_sd:.2g} (limit {MOST_ERROR_SD}), and the sampler has converged."
+        )
+    goal = "the best optimum" if len(modes) == 1 else f"the {len(modes)} modes"
+    return f"{accuracy} Of {search.starts} starts, {sum(mode['starts'] for mode in modes)} went straight to {goal}."

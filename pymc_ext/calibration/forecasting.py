@@ -1,0 +1,308 @@
+"""Forecasts: outputs that no datum tests, at the posterior's draws.
+
+The simulator is run under the forecast's conditions at some draws, and a surrogate of its own carries
+those to all the draws. That surrogate is believed only once it has predicted a batch of runs that it had
+not seen, both typical draws and the most extreme ones. If it never does, the runs alone give the forecast.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import kurtosis
+
+from pcksurrogate.element import Samples
+from pcksurrogate.errors import MismatchError
+from pcksurrogate.simulators import Cause, Request, Unmatched
+from pcksurrogate.space import Array, Ellipsoid, farthest_points
+from pcksurrogate.surrogate import fit_patch, output_scale, patched_surrogate
+from pymc_ext.calibration.context import Context
+from pymc_ext.calibration.limits import FEWEST_DRAWS, MOST_FORECAST_ERROR, MOST_FORECAST_STANDARD_ERROR
+from pymc_ext.calibration.options import log_decision
+from pymc_ext.calibration.result import Forecast, spread_of
+from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
+
+PURPOSE = "forecast"
+
+
+@dataclass(eq=False)
+class TryForecast(Task):
+    """Make a forecast's call at the run `x`, to learn early if it names no output of the simulator."""
+
+    context: Context
+    name: str
+    x: Array
+
+    def start(self) -> Step:
+        return Wait(Batch(self.x[None], PURPOSE, forecast=self.name), self._called)
+
+    def _called(self, batch: Batch) -> Step:
+        (made,) = (self.context.log.outcomes[number] for number in batch.forecast_calls)
+        message, cause = made.message, made.cause
+        try:
+            if made.output is not None:
+                self.context.question.forecasts[self.name].match(made.columns())
+                return None
+        except Unmatched as error:
+            message, cause = str(error), error.cause
+        if cause is Cause.MISMATCH:
+            raise MismatchError(f"At {self.context.domain.describe(made.x)}, the simulator {message}")
+        return None
+
+
+@dataclass(eq=False)
+class MakeForecast(Task):
+    """One `forecast` at (n, d) `draws`, each in one of the `modes`. They are worth `effective` independent ones.
+
+    The draws are run in this `order`, of which `taken` have been. The lists hold ids of calls, whose points are in
+    `points`: those at `typical` draws, those that the surrogate is `fitted` to, and the `fresh` ones that test it.
+    """
+
+    context: Context
+    name: str
+    request: Request
+    draws: Array
+    modes: Array
+    effective: float
+    trusted: bool
+    order: Array
+    taken: int = 0
+    points: dict[int, Array] = field(default_factory=dict)
+    typical: list[int] = field(default_factory=list)
+    fitted: list[int] = field(default_factory=list)
+    fresh: list[int] = field(default_factory=list)
+    forecast: Forecast | None = None
+
+    def start(self) -> Step:
+        # Points that have been run already cost no budget, so those draws come first.
+        known = {self.context.table.x[row].tobytes() for row in np.flatnonzero(~self.context.table.failed)}
+        is_new = [self.draws[row].tobytes() not in known for row in self.order]
+        self.order = self.order[np.argsort(is_new, kind="stable")]
+        return self._run_typical(self._ran_first)
+
+    def _run(self, x: Array, then: Callable[[Batch], Step]) -> Step:
+        return Wait(Batch(x, PURPOSE, forecast=self.name), then)
+
+    def _run_typical(self, then: Callable[[Batch], Step]) -> Step:
+        rows = self.order[self.taken : self.taken + self.context.options.typical_draws]
+        self.taken += len(rows)
+        return self._run(self.draws[rows], then)
+
+    def _take(self, batch: Batch) -> list[int]:
+        self.points |= zip(batch.forecast_calls, batch.x[batch.arrived], strict=True)
+        return batch.forecast_calls
+
+    def _ran_first(self, batch: Batch) -> Step:
+        self.typical = self.fresh = self._take(batch)
+        self.request = self._with_common_rows(self.typical)
+        if not self.trusted:
+            return self._from_runs("the posterior itself is not trusted")
+        if doubt := self._failures(self.typical):
+            return self._from_runs(doubt)
+        return self._run(self._earlier_runs(), self._ran_earlier)
+
+    def _ran_earlier(self, batch: Batch) -> Step:
+        self.fitted = self._take(batch)
+        return self._test_on_typical()
+
+    def _test_on_typical(self) -> Step:
+        if self.taken >= min(self.context.options.most_forecast_draws, len(self.order)):
+            return self._without_surrogate()
+        self.fitted = [
+            call for call in self.fitted if call not in self.fresh and self._outcome(call)[0] is not None
+        ]
+        if len(self.fresh) < FEWEST_DRAWS or len(self.fitted) < self.context.domain.dimension + 3:
+            return self._run_more()
+        rough, spread, error = self._first_fit()
+        if not error <= MOST_FORECAST_ERROR:
+            return self._run_more()
+        # A tail that typical draws miss may hold most of the variance.
+        return self._run(self._extremes(np.abs(rough - rough.mean(axis=0)) / spread), self._test_on_extremes)
+
+    def _first_fit(self) -> tuple[Array, Array, float]:
+        """Without the fresh runs: the forecast at all draws, its sd, and its worst error on those runs in that sd."""
+        rough, at_fresh = np.split(
+            self._predict(self.fitted, np.vstack([self.draws, self._points(self.fresh)])), [len(self.draws)]
+        )
+        spread = spread_of(np.vstack([rough, self._values(self.fresh)]))
+        errors = (at_fresh - self._values(self.fresh)) / spread
+        return rough, spread, float(np.sqrt(np.mean(errors**2, axis=0)).max())
+
+    def _test_on_extremes(self, batch: Batch) -> Step:
+        extreme, tested, (rough, spread, error) = (
+            self._take(batch),
+            [*self.fitted, *self.fresh],
+            self._first_fit(),
+        )
+        if doubt := self._failures(extreme):
+            return self._sum_up(rough, doubt)
+        if extreme:
+            exact = self._values(extreme)
+            misses = np.abs(self._predict(tested, self._points(extreme)) - exact)
+            if not np.all(misses <= MOST_FORECAST_ERROR * (3 * spread + np.abs(exact - rough.mean(axis=0)))):
+                return self._run_more()
+        values = self._predict([*tested, *extreme], self.draws)
+        if not extreme and _tail_weight(values) > 3:
+            return self._sum_up(values, "it has a long tail, and no run was left to test that. Raise runs")
+        if doubt := _sampling_doubt(values, self.effective):
+            return self._sum_up(
+                values, f"it has so long a tail that {doubt}. Quote its quantiles, or raise draws"
+            )
+        return self._sum_up(
+            values,
+            "",
+            f"It comes from a surrogate that matched the simulator on {len(self.fresh) + len(extreme)} fresh posterior "
+            f"draws, with an error of {error:.2g} of the forecast's sd (limit {MOST_FORECAST_ERROR}).",
+        )
+
+    def _run_more(self) -> Step:
+        """The surrogate has failed its test. It learns from all runs, unless those are enough by themselves."""
+        count = len(self.typical)
+        if count > MOST_FORECAST_STANDARD_ERROR**-2 and not _sampling_doubt(
+            self._values(self.typical), count
+        ):
+            return self._without_surrogate()
+        self.fitted = list(self.points)
+        return self._run_typical(self._ran_more)
+
+    def _ran_more(self, batch: Batch) -> Step:
+        self.fresh = self._take(batch)
+        self.typical = self.typical + self.fresh
+        if not self.fresh:
+            return self._without_surrogate()
+        return self._from_runs(doubt) if (doubt := self._failures(self.typical)) else self._test_on_typical()
+
+    def _without_surrogate(self) -> Step:
+        context, count = self.context, len(self.typical)
+        if doubt := _sampling_doubt(self._values(self.typical), min(count, self.effective)):
+            cure = (
+                "Raise runs"
+                if context.left < context.options.typical_draws
+                else "Quote its quantiles, as rough ones"
+            )
+            doubt = f"no surrogate predicted it well enough, and with {count} runs alone {doubt}. {cure}"
+        return self._from_runs(doubt)
+
+    def _from_runs(self, doubt: str) -> Step:
+        source = f"It comes from the simulator's own runs at {len(self.typical)} posterior draws."
+        return self._sum_up(self._values(self.typical), doubt, source)
+
+    def _sum_up(self, values: Array, doubt: str, source: str = "") -> Step:
+        x = self.request.x
+        if len(values) < 2:
+            values = np.full((2, 0 if x is None else len(x)), np.nan)
+        low, high = np.quantile(values, [0.05, 0.95], axis=0) if values.size else values
+        x = np.arange(1.0, values.shape[1] + 1) if x is None else x
+        reason = f"It is not checked: {doubt}." if doubt else source
+        log_decision("The forecast %s has ended. %s", self.name, reason)
+        self.forecast = Forecast(
+            x, values.mean(axis=0), values.std(axis=0, ddof=1), low, high, not doubt, reason
+        )
+        return None
+
+    @cached_property
+    def _regions(self) -> list[Ellipsoid]:
+        unit, margin = self.context.domain.to_unit(self.draws), self.context.options.forecast_margin
+        return [_region(unit[self.modes == mode], margin) for mode in range(self.modes.max() + 1)]
+
+    def _outcome(self, call: int) -> tuple[Array | None, str]:
+        """A call's values, or None and what went wrong."""
+        made = self.context.log.outcomes[call]
+        try:
+            if made.output is None:
+                return None, made.message
+            values = self.request.values(made.columns())
+        except Unmatched as error:
+            return None, f"it {error}"
+        return (values, "") if np.all(np.abs(values) < 1e150) else (None, "it returned NaN or infinity")
+
+    def _values(self, calls: list[int]) -> Array:
+        return np.array([values for values, _ in map(self._outcome, calls) if values is not None])
+
+    def _points(self, calls: list[int]) -> Array:
+        return np.array([self.points[call] for call in calls])
+
+    def _failures(self, calls: list[int]) -> str:
+        if not (messages := [message for _, message in map(self._outcome, calls) if message]):
+            return ""
+        return f"the simulator failed at {len(messages)} of {len(calls)} posterior draws: {messages[0].rstrip('.')}"
+
+    def _with_common_rows(self, calls: list[int]) -> Request:
+        """Without places of its own, it takes the rows of the first run that all these runs reach."""
+        request, grids = self.request, []
+        for call in calls:
+            if self._outcome(call)[0] is not None:
+                columns = self.context.log.outcomes[call].columns()
+                grids.append((request.positions(columns), len(request.values(columns))))
+        if request.x is not None or not grids:
+            return request
+        x, size = grids[0]
+        if x is None or all(np.array_equal(x, other) for other, _ in grids):  # type: ignore[arg-type]
+            return replace(request, x=x, size=size)
+        low, high = max(np.nanmin(other) for other, _ in grids), min(np.nanmax(other) for other, _ in grids)  # type: ignore[arg-type]
+        return replace(request, x=x[common] if (common := (x >= low) & (x <= high)).any() else x)
+
+    def _earlier_runs(self) -> Array:
+        """A spread of the runs that lie about each mode, and are no draws."""
+        table, (fixed, each) = self.context.table, self.context.options.forecast_rows
+        drawn = {row.tobytes() for row in self.draws}
+        rows = ~table.failed & np.array([row.tobytes() not in drawn for row in table.x])
+        x, unit, chosen = table.x[rows], table.unit[rows], [table.x[:0]]
+        for region in self._regions:
+            if len(near := np.flatnonzero(region.radius(unit) < 1)):
+                white = unit[near] @ region.whitener
+                chosen.append(x[near[farthest_points(white, white[:0], fixed + each * unit.shape[1])]])
+        return np.vstack(chosen)
+
+    def _extremes(self, scores: Array) -> Array:
+        """Draws that have not been run: those whose forecasts stand out most, and those remotest from all runs."""
+        domain, half = self.context.domain, self.context.options.extreme_draws // 2
+        run = self._points(list(self.points))
+        known = {point.tobytes() for point in run}
+        if not len(rows := np.flatnonzero([row.tobytes() not in known for row in self.draws])):
+            return self.draws[:0]
+        chosen, whitener = (
+            rows[np.argsort(-scores[rows].max(axis=1), kind="stable")[:half]],
+            self._regions[0].whitener,
+        )
+        others = domain.to_unit(np.vstack([run, self.draws[chosen]]))
+        remote = rows[farthest_points(domain.to_unit(self.draws[rows]) @ whitener, others @ whitener, half)]
+        return np.unique(self.draws[np.append(chosen, remote)], axis=0)
+
+    def _predict(self, calls: list[int], at: Array) -> Array:
+        calls, domain = list(dict.fromkeys(calls)), self.context.domain
+        x, values = self._points(calls), self._values(calls)
+        wide = (values.min(axis=0) > 0) & (
+            values.max(axis=0) > self.context.options.wide_range * values.min(axis=0)
+        )
+        values[:, wide] = np.log(values[:, wide])
+        samples = Samples(domain.to_unit(x), values, output_scale(values))
+        fits = [fit_patch(samples, region) for region in self._regions]
+        predicted = patched_surrogate(domain, x, values, fits, 0.0).predict(at).reshape(len(at), -1)
+        predicted[:, wide] = np.exp(np.minimum(predicted[:, wide], 300))
+        # A fit gives a constant only to rounding, which would pass for a spread.
+        return np.where(np.ptp(values, axis=0) > 0, predicted, values[0])
+
+
+def _region(unit: Array, margin: float) -> Ellipsoid:
+    """An ellipsoid that holds all these points times `margin`."""
+    covariance = np.atleast_2d(np.cov(unit.T)) + 1e-24 * np.eye(unit.shape[1])
+    reach = Ellipsoid.around(unit.mean(axis=0), covariance, 1).radius(unit).max()
+    return Ellipsoid.around(unit.mean(axis=0), covariance, margin * max(reach, 1))
+
+
+def _tail_weight(values: Array) -> float:
+    """The largest excess kurtosis among the outputs that vary."""
+    counted = values.std(axis=0) > 1e-7 * np.abs(values).max(axis=0)
+    return float(np.max(kurtosis(values[:, counted]), initial=0)) if counted.any() else 0.0
+
+
+def _sampling_doubt(values: Array, size: float) -> str:
+    """What is too uncertain, if these values are worth `size` independent draws."""
+    if len(values) < 2 or size**-0.5 > MOST_FORECAST_STANDARD_ERROR:
+        return f"its mean is known only to {max(size, 1) ** -0.5:.2f} sd"
+    error = np.sqrt((_tail_weight(values) + 2) / (4 * size))
+    return f"its sd is known only to {error:.0%}" if error > MOST_FORECAST_STANDARD_ERROR else ""

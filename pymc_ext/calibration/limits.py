@@ -1,0 +1,24 @@
+"""The limits of trust. docs/explanation/verdict.md gives the reason for each."""
+
+import math
+
+FEWEST_DRAWS = 20
+MOST_ERROR_SD = 0.35
+LEAST_EFFECTIVE_SHARE = 0.85
+FEWEST_FOR_TAIL, HEAVY_SHARE = 100, 0.025
+MOST_HIDDEN_MASS = 0.1
+MOST_FAILURE_SHIFT = 0.25
+MOST_R_HAT = 1.02
+LEAST_EFFECTIVE_SIZE = 400
+MOST_DIVERGENT_SHARE = 0.02
+MOST_DISAGREEMENT = 0.1
+LEAST_CORRECTED_SIZE = 100
+LEAST_CORRECTED_SHARE = 0.2
+MOST_PREDICTION_ERROR = 0.2
+MOST_FORECAST_ERROR = 0.1
+MOST_FORECAST_STANDARD_ERROR = 0.07
+
+
+def most_pareto_k(draws: int) -> float:
+    """Fewer draws can tame only a lighter tail (Vehtari et al., 2024)."""
+    return min(1 - 1 / math.log10(max(draws, FEWEST_FOR_TAIL)), 0.7)

@@ -1,0 +1,344 @@
+"""Every constant that tunes a calibration, with its reason, and a switch for each optional rule.
+
+Lengths are shares of the bounds, and heights are nats of log posterior, unless a comment says otherwise. The limits
+that define trust are no tuning, and stand in `limits.py`.
+"""
+
+import logging
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+_logger = logging.getLogger(__package__)
+
+
+def _rule() -> Any:
+    return field(default=True, metadata={"rule": True})
+
+
+@dataclass(frozen=True)
+class Options:
+    """`benchmarks.yardstick` switches each rule off in turn. A rule stays only if that makes the results worse."""
+
+    # ---- Optional rules of the search
+    # After a step that leaves a curved valley, try a second one back into it.
+    second_order_correction: bool = _rule()
+    # Begin later descents far from the earlier ones, rather than at the next best candidate.
+    distant_starts: bool = _rule()
+    # Pass over candidates that give the outputs of a known optimum, as on a plateau.
+    skip_uninformative_starts: bool = _rule()
+    # In later starts, keep the inputs in which all competing optima agree.
+    partial_restarts: bool = _rule()
+    # Try to leave a lesser optimum, by giving one input the value that it has in a mode.
+    escapes: bool = _rule()
+    # Profile the modes along the inputs in which other optima differ from them.
+    search_profiles: bool = _rule()
+    # Screen the whole box with a rough surrogate, for further starts.
+    screening: bool = _rule()
+    # Ask for more starts, and for deeper profiles, while the best fit is poor.
+    stricter_after_poor_fit: bool = _rule()
+
+    # ---- Optional rules of the refinement
+    # Weight the particles towards the tails of each marginal.
+    umbrella_sampling: bool = _rule()
+    # In a survey, also temper from a mode's whole region.
+    tempering_from_region: bool = _rule()
+    # In a survey, profile the surrogate along each input, to seed particles and to find open ridges.
+    surrogate_profiles: bool = _rule()
+    # Count a tail as open if Laplace's estimate gives it far more mass than the particles do.
+    unreached_tails: bool = _rule()
+    # Go on while new runs land in the bulk, where the surrogate had all but ruled them out.
+    underrated_runs: bool = _rule()
+    # Place runs on both sides of a jump, to locate it.
+    runs_across_jumps: bool = _rule()
+
+    # ---- Workers
+    # Up to this many workers share one batch size, and so one result. One descent keeps about as many busy.
+    least_batch: int = 4
+    # In an asynchronous job with idle workers, a stage goes on once this share of a batch has arrived, if it can do
+    # without the rest. Otherwise a call is duplicated once this share of those begun with or after it has ended, and
+    # at least this many of them.
+    quorum: float = 0.75
+    fewest_overtaking: int = 3
+    # Idle workers may spend this share of the budget on refining and checking before the search has ended.
+    overlap_share: float = 0.2
+
+    step_lengths: tuple[float, ...] = (2.0, 0.4)
+    x_inputs: int = 8
+    x_poor: bool = True
+    x_correct: bool = False
+    x_at: int = 0
+    x_floor: float = 0.0
+    x_all: bool = False
+    x_any: int = 1
+    x_needed: float = 0.6
+    x_grow: float = 1.5
+    x_stalls: int = 3
+    x_par: bool = True
+    x_design: int = 1
+    x_spare: int = 0
+
+    # ---- The prior
+    prior_draws: int = 4000
+    # Its mass within the bounds is weighed with this many draws, which gives it to about half a per cent.
+    weighing_draws: int = 40_000
+    # This many are tried to find where constraints allow it. That is enough to put eight parameters in order.
+    constrained_draws: int = 1_000_000
+
+    # ---- The search: starts
+    # The first design has this many runs, and this many more for each input.
+    first_design: tuple[int, int] = (4, 2)
+    # The search gives up after this many first designs' worth of runs that all have a likelihood of zero.
+    most_designs: int = 5
+    # Below this height, a change of the outputs by σ is lost in rounding. Such runs are the last resort as starts.
+    lowest_usable: float = -1e20
+    # Further candidates come this many at a time, at most this many times for one start. A good start saves far
+    # more runs than that.
+    more_candidates: int = 4
+    most_top_ups: int = 3
+    # A start is chosen among two candidates for each earlier start, up to this many starts.
+    choice_grows_until: int = 8
+    # A distant start is the remotest among the best of every this many candidates.
+    distant_among: int = 3
+    # An earlier run stands in for a point of a design if it lies this near.
+    near_enough: float = 0.15
+    # This many starts are free in every input, before partial restarts begin.
+    whole_starts: int = 4
+    # A partial restart is the remotest of this many. More would only find the corners.
+    restart_choices: int = 12
+    # The search goes on until at most this share of further starts is likely to end in an unseen optimum. That takes
+    # 4 starts if all agree, 6 if they find two optima, and 9 for three. After a poor fit it takes 7, 12 and 16.
+    most_unseen: float = 0.2
+    most_unseen_if_poor: float = 0.05
+    # It leaves the refinement this many runs for each input, but no more than this share of the budget.
+    left_to_refine: int = 4
+    most_left_share: float = 1 / 6
+
+    # ---- The search: descents
+    # The trust region's half-width: at first, at most, and when a descent gives up.
+    first_radius: float = 0.2
+    most_radius: float = 0.4
+    least_radius: float = 1e-6
+    # A step goes at most this share of the way to a bound, as in interior-point methods.
+    to_bound: float = 0.8
+    # The weight of a logarithmic barrier at the bounds. It moves an optimum that leans on one by a tenth of a nat.
+    barrier: float = 0.1
+    # Shares of the predicted gain below which a step is poor, and above which it is good.
+    poor_step: float = 0.2
+    good_step: float = 0.6
+    # A poor step makes the trust region this many times smaller than itself, and a good one this many times larger.
+    shrink: float = 2.5
+    expand: float = 2.0
+    # The longest finite difference. Curvature would spoil longer ones.
+    longest_difference: float = 0.01
+    # A step is tried if it promises this share of the tolerance. A fresh Jacobian has been paid for already.
+    worth_if_fresh: float = 0.1
+    worth_if_stale: float = 0.3
+    # A move longer than this may be crossing a plateau, so it counts however little it gains.
+    long_move: float = 0.05
+    # A descent has converged when a fresh Jacobian promises less than this.
+    converged: float = 0.3
+    # It may stop sooner, when it gains less than this share of its distance from the best height seen.
+    stalled: float = 0.05
+    # One stall is enough if the Jacobian had promised less than this many times the tolerance.
+    small_promise: float = 3.0
+    # The most Jacobians in one descent, which ends a crawl along a kink or an edge.
+    most_jacobians: int = 30
+
+    # ---- The search: optima
+    # An optimum is a mode of the posterior if its Laplace mass is within this of the largest.
+    mode_depth: float = 8.0
+    # It competes with the best if it falls short by less than what about doubles χ², or by less than this.
+    least_competitor_depth: float = 15.0
+    # A fit is poor if its χ² has less than this chance, or if neighbouring residuals correlate more than this.
+    implausible: float = 0.02
+    smooth_residuals: float = 0.8
+    # Two optima are one if the ridge between them dips by less than this.
+    shallow: float = 3.0
+    # Optima agree in an input if they differ by less than this.
+    agreement: float = 0.06
+    # A lesser optimum is left along at most this many inputs, with at most this many Jacobians for each. They are
+    # those in which it differs from a mode by at least this share of its largest difference.
+    escape_inputs: int = 3
+    escape_jacobians: int = 4
+    differing_share: float = 0.25
+    # An escape stalls when it gains less than a nat, plus this share of what it lacks.
+    escape_stalled: float = 0.2
+    # Two peaks that lie this many of their sds apart along an input may have others beside them.
+    rugged_sds: float = 7.0
+    # Where other optima lie low, profiles go this many times as far down as they do.
+    competitor_factor: float = 1.3
+
+    # ---- The search: screening
+    # The rough surrogate is fitted to this many runs, spread as widely as can be.
+    screening_rows: int = 150
+    # Outputs are clipped at this many times their median distance from the best fit, lest a few poles decide the fit.
+    screening_clip: float = 3.0
+    # It suggests this many places, and descents start from at most this many of them.
+    screened_places: int = 4
+    screened_starts: int = 2
+    # A place is suggested if nothing better lies within this share of the box's diagonal. It is followed up if its
+    # run beats this share of the candidates.
+    screening_gap: float = 0.15
+    screening_quantile: float = 0.9
+    # The shares of the way from such a place to an optimum at which a valley between them is sought.
+    valley_points: tuple[float, ...] = (0.2, 0.45, 0.7)
+
+    # ---- Profiles
+    # They go this far down, which is enough to cross a pass to a further part of the posterior.
+    profile_depth: float = 10.0
+    # The first step, in sds. Where the posterior is Gaussian, it falls 12 nats and ends the profile.
+    first_profile_step: float = 5.0
+    # The longest step, since a longer one could pass over a mode, and the growth of a step that went well.
+    longest_profile_step: float = 0.17
+    profile_step_growth: float = 1.5
+    # A profile need only be right to this height, plus this share of its fall so far.
+    profile_tolerance: float = 1.0
+    profile_tolerance_share: float = 0.1
+    # The most Jacobians for one of its steps, and the most steps, which ends a crawl.
+    profile_jacobians: int = 3
+    most_profile_steps: int = 30
+    # It has a peak where it has risen this much from a pass.
+    prominence: float = 1.5
+    # A failed run may be chance, so it halves the step. A profile ends at this many, or more on a surrogate.
+    profile_failures: int = 2
+    surrogate_profile_failures: int = 6
+    # On a surrogate a step is halved and taken again, down to this share of the first, if it ends this much lower than
+    # expected, or moves any input by this many times the longest step.
+    shortest_retry: float = 1 / 8
+    ridge_lost: float = 10.0
+    ridge_leap: float = 1.4
+    # Profiles end this near a bound.
+    profile_margin: float = 0.02
+    # On a surrogate, they start from an optimum that is sought within this radius. They seed particles down to this
+    # depth. One that sticks where its ridge turns goes on along another input, up to this many times.
+    surrogate_radius: float = 0.02
+    seed_depth: float = 7.0
+    ridge_turns: int = 2
+
+    # ---- The refinement: rounds
+    # A round has this many runs for each input of each mode, and this share of the runs of the rounds before it. Once
+    # the bulk is accurate, smaller rounds follow the open ridges further for the same runs.
+    round_runs: int = 2
+    growth: float = 0.35
+    slow_growth: float = 0.15
+    # A round is enlarged to a whole number of batches, which saves later rounds, but by no more than this factor.
+    most_enlargement: int = 2
+    # Every so many rounds, and before each check, a survey looks for further parts of each mode.
+    survey_every: int = 4
+    # At most one in this many of a round's runs goes to open ridges, and one in this many to jumps.
+    ridge_one_in: int = 3
+    jump_one_in: int = 2
+    # New runs prefer likely particles by this power of their weight. It is low, so that the tails are learned too.
+    weight_power: float = 0.05
+    # They are drawn to a region's edge, which may cut the posterior off, and more so to where runs may fail.
+    edge_bonus: float = 2
+    failure_bonus: float = 10
+    # Runs may fail where the classifier of failures is below this.
+    doubtful_support: float = 0.9
+    # A jump of the outputs by fewer noise sds than this is not worth runs of its own. Nor is one that leaves less than
+    # this share of the mode in doubt about its side. They go near the nearest one in this many of the particles.
+    small_jump: float = 0.3
+    settled_share: float = 0.005
+    near_jump_one_in: int = 8
+
+    # ---- The refinement: regions and particles
+    # A region reaches this many times as far as its farthest good run.
+    region_margin: float = 1.5
+    # A run counts as good if its log-likelihood falls short of the prediction by less than this.
+    confirmed: float = 3.0
+    # About the inverse variance of a uniform prior on the unit cube. It bounds directions that the data leave free.
+    prior_curvature: float = 11
+    # Particles for each mode: this many, and this many more for each variable.
+    particles: tuple[int, int] = (500, 100)
+    # The likelihood is tempered by this, so that the runs surround the posterior.
+    temperature: float = 1.3
+    # SMC's moves at each stage and at the last.
+    particle_moves: tuple[int, int] = (3, 6)
+    # The shares of a starting mixture: most for what is known, and enough for a second guess to take hold.
+    mixture_shares: tuple[float, float] = (0.7, 0.3)
+    # A Gaussian that fills a region has at most this sd, since a wider one would have no draw inside the bounds.
+    widest_sd: float = 0.3
+
+    # ---- The refinement: what is not known yet
+    # A place is unknown if its log-likelihood has a larger error than this, or lies beyond this share of its region's
+    # radius. Such an edge is open if its mode has at least this share of the mass.
+    unsure: float = 1.0
+    edge: float = 0.9
+    open_mode_share: float = 1e-3
+    # A ridge is open while its profile is within this of the top, and either beyond this share of its region's
+    # radius, or less sure than it is low.
+    open_depth: float = 5.0
+    open_edge: float = 0.8
+    # A run is underrated if it beats its predicted log-likelihood by this.
+    underrated: float = 2.0
+    # A tail begins this many sds out. It matters if it may add this share to a variance, and is unreached if the
+    # particles give it this many times less. Laplace's estimate is no closer than that.
+    tail_sds: float = 5.0
+    tail_share: float = 0.5
+    tail_shortfall: float = 8.0
+    # The surrogate's error bars are scaled by the errors of this many last rounds, once there are this many errors.
+    scaling_rounds: int = 2
+    fewest_errors: int = 4
+
+    # ---- Sampling
+    # SMC starts with at least about this share in each mode, in case its mass was underrated.
+    least_mode_share: float = 0.01
+    # Its fewest particles, its moves at each stage and at the last, and the multiples of its size that are tried.
+    fewest_particles: int = 500
+    sampling_moves: tuple[int, int] = (4, 8)
+    sampling_efforts: tuple[int, ...] = (1, 2, 4)
+    # Above this R-hat, more is tried before the check sees the draws.
+    well_mixed: float = 1.01
+    # A random walk's cost grows with the square of the variables. Beyond this many, SMC's draws are the better buy.
+    most_to_walk: int = 4
+    # A walk can get around if, of this many pairs of particles, under this share has a dip this deep between them.
+    walk_pairs: int = 300
+    walk_dip_share: float = 0.03
+    walk_dip: float = 2.0
+    # Its draws are kept if they have this effective share, and lie within this distance of SMC's.
+    walk_effective_share: float = 0.3
+    walk_disagreement: float = 0.04
+    # DRAM's steps for each variable between two draws, and its draws to tune. Then the same for NUTS.
+    dram_steps: int = 5
+    dram_tuning: int = 100
+    nuts_acceptance: float = 0.9
+    nuts_tuning: int = 400
+
+    # ---- The check
+    # It is tried once the log-likelihood's expected error is this small. A correction bears more. After a check has
+    # failed, the error must fall by this factor.
+    ready: float = 0.2
+    ready_to_correct: float = 0.4
+    stricter: float = 0.7
+    # It takes this share of the runs so far, within these limits. A smaller budget than this gives it this share.
+    check_share: float = 0.05
+    check_runs: tuple[int, int] = (24, 100)
+    least_checked_budget: int = 40
+    starved_check_share: float = 0.25
+    # More runs seldom help when only the sampler fails, so the job ends after this many such checks.
+    sampler_attempts: int = 2
+    # The simulator's noise is measured once the search has taken this many runs for each input, or the refinement
+    # this many rounds. With this many times the noise that a check bears, none will pass by luck.
+    slow_search: int = 80
+    slow_rounds: int = 6
+    hopeless_noise: float = 2.0
+
+    # ---- Forecasts
+    # Each batch has this many typical draws, and this many extreme ones. No more typical ones than this are run.
+    typical_draws: int = 24
+    extreme_draws: int = 8
+    most_forecast_draws: int = 480
+    # The first fit uses earlier runs near the posterior: this many, and this many more for each input.
+    forecast_rows: tuple[int, int] = (10, 6)
+    # Its regions reach this many times as far as the farthest draw.
+    forecast_margin: float = 1.3
+    # Outputs are fitted in the logarithm if they are positive, and span more than this factor.
+    wide_range: float = 4.0
+
+
+RULES = tuple(entry.name for entry in fields(Options) if entry.metadata)
+
+
+def log_decision(message: str, *values: object, rule: str | None = None) -> None:
+    """Write one line to Python's logging. The record's `rule` names the optional rule that acted, if one did."""
+    _logger.info(message, *values, extra={"rule": rule})

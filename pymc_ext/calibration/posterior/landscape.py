@@ -1,0 +1,273 @@
+"""The log posterior as a function of the unit cube, and its Gauss-Newton model, for any PyMC model.
+
+Least squares needs the residuals and their weights. A general likelihood gives the same through its
+gradient and curvature in the outputs. Differences of the compiled density find those without a run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from pcksurrogate.space import Array
+from pymc_ext.calibration.options import Options
+from pymc_ext.calibration.posterior.coordinates import Coordinates
+from pymc_ext.calibration.posterior.target import Target
+from pymc_ext.calibration.table import Table
+
+# The step of finite differences in the model's variables, in prior sds. The density has no noise.
+DIFFERENCE = 1e-3
+# A Newton step is tried at these multiples of its length, all in one call.
+LINE_SEARCH = 2.0 ** np.arange(2, -10, -1)
+# Newton's method on a compiled function is cheap, so it may take this many steps.
+NEWTON_STEPS = 30
+# Changes of the outputs, in noise sds, among which one is sought that bends the likelihood by a nat.
+OUTPUT_STEPS = 8.0 ** np.arange(-3, 9)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A run: the model's variables z, its place in the unit cube, its outputs and its log posterior."""
+
+    z: Array
+    unit: Array
+    outputs: Array
+    value: float
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The gain ``gradient @ step - step @ curvature @ step / 2``; `from_data` is the likelihood's curvature."""
+
+    gradient: Array
+    curvature: Array
+    from_data: Array
+
+    def gain(self, step: Array) -> float:
+        return float(self.gradient @ step - 0.5 * step @ self.curvature @ step)
+
+    def damped(self, damping: float) -> Quadratic:
+        """With this added to the curvature's diagonal, as in the Levenberg-Marquardt method."""
+        return replace(self, curvature=self.curvature + damping * np.eye(len(self.gradient)))
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """A run with its (m, d) Jacobian, its Gauss-Newton model, and the covariance of z that those imply."""
+
+    point: Point
+    jacobian: Array
+    model: Quadratic
+    covariance: Array
+
+    def distance(self, other: Linearization) -> float:
+        return float(np.linalg.norm(self.point.unit - other.point.unit))
+
+    @cached_property
+    def log_mass(self) -> float:
+        """Laplace's estimate of the posterior's mass around here, up to a constant."""
+        return self.point.value + 0.5 * float(np.linalg.slogdet(self.covariance)[1])
+
+
+class Landscape:
+    """Translates between the unit cube, where the simulator is run, and the model's variables.
+
+    Variables that leave the simulator's inputs alone, such as an unknown σ, are *nuisance*
+    variables. `with_best_nuisance` optimises them, which costs no run. `scale` is about each output's σ,
+    once the search has set it.
+    """
+
+    def __init__(self, target: Target, prior: Array, options: Options) -> None:
+        self.options = options
+        self.target, self.prior, self.prior_units = target, prior, target.unit(prior)
+        self.coordinates = Coordinates(target, np.median(prior, axis=0))
+        self._widths = prior.std(axis=0) + 1e-300
+        self.varies = np.ptp(self.prior_units, axis=0) > 0
+        self.scale = np.ones(target.outputs)
+        self._tangents = lru_cache(128)(self._find_tangents)
+
+    def values(self, z: Array, outputs: Array) -> Array:
+        """The log posterior that these outputs would give at z; the arguments broadcast by rows."""
+        unit = self.target.unit(np.atleast_2d(z))[:, self.varies]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            barrier = self.options.barrier * np.log(4 * unit * (1 - unit)).sum(axis=1)
+        return self.target.terms(z, outputs).sum(axis=0) + np.where(barrier < np.inf, barrier, -np.inf)
+
+    def point(self, z: Array, outputs: Array) -> Point:
+        """A failed run has NaN outputs, and so the value -inf."""
+        value = self.values(z, outputs)[0] if np.isfinite(outputs).all() else -np.inf
+        return Point(z, self.target.unit(z[None])[0], outputs, float(value))
+
+    def locate(self, unit: Array, z: Array | None = None) -> Array:
+        """The variables that lead nearest to `unit`, by Newton's method from z."""
+        if z is None:
+            z = self.prior[np.argmin(np.sum((self.prior_units - unit) ** 2, axis=1))]
+        miss = unit - self.target.unit(z[None])[0]
+        for _ in range(NEWTON_STEPS):
+            if np.abs(miss).max() < 1e-10:
+                break
+            step = self.tangents(z)[0] @ miss
+            trials = z + LINE_SEARCH[2:, None] * step
+            # Under uniform priors the same step in the sampling coordinates is exact.
+            moved = self.coordinates.from_z(z[None]) + self.coordinates.slopes(z) * step
+            trials = np.vstack([trials, self.coordinates.to_z(moved[self.coordinates.inside(moved)])])
+            misses = np.nan_to_num(unit - self.target.unit(trials), nan=1e9)
+            best = np.argmin(np.sum(misses**2, axis=1))
+            if not misses[best] @ misses[best] < 0.999 * miss @ miss:
+                break
+            z, miss = trials[best], misses[best]
+        return z
+
+    def allows(self, unit: Array) -> Array:
+        """Mark the points that no constraint in the prior rules out."""
+        if not self.target.constrained:
+            return np.ones(len(unit), bool)
+        return self.target.log_prior(np.array([self.locate(row) for row in unit])) > -np.inf
+
+    def best_point(self, z: Array, outputs: Array) -> Point:
+        """The run with these outputs, with the nuisance variables at their best."""
+        return self.with_best_nuisance(self.point(z, outputs))
+
+    def best_run(self, table: Table, z: Array | None = None) -> Point | None:
+        """The run whose outputs fit best, by the nuisance variables of z; None if no run has a likelihood."""
+        fits = self.target.terms(self.prior[0] if z is None else z, table.outputs[~table.failed])[1]
+        if not np.any(fits > -np.inf):
+            return None
+        row = np.flatnonzero(~table.failed)[np.argmax(fits)]
+        point = self.best_point(self.locate(table.unit[row]), table.outputs[row])
+        return point if point.value > -np.inf and np.abs(point.unit - table.unit[row]).max() < 1e-3 else None
+
+    def with_best_nuisance(self, point: Point) -> Point:
+        """The same run, with the nuisance variables at their best."""
+        for _ in range(NEWTON_STEPS):
+            steps = DIFFERENCE * self.tangents(point.z)[1].T
+            if not len(steps) or point.value == -np.inf:
+                break
+            gradient, curvature = self._differences(point, steps)
+            newton = np.linalg.solve(curvature, gradient)
+            # No further than a prior sd at first, since a logarithm's curvature vanishes far from its peak.
+            trials = point.z + LINE_SEARCH[:, None] * (
+                newton / max(DIFFERENCE * np.abs(newton).max(), 1) @ steps
+            )
+            best = trials[np.argmax(self.values(trials, point.outputs))]
+            moved = self.point(self.locate(point.unit, best), point.outputs)
+            gain = moved.value - point.value
+            if gain > 0 and np.allclose(moved.unit, point.unit, rtol=0, atol=1e-9):
+                point = replace(moved, unit=point.unit)
+            if not gain > 0.01:
+                break
+        return point
+
+    def quadratic(self, point: Point, jacobian: Array) -> Quadratic:
+        """The Gauss-Newton model at `point`, for the (m, d) derivatives of the outputs by the unit cube."""
+        gradient, from_data = self._through_outputs(point, jacobian)
+        inverse, _, unreachable = self.tangents(point.z)
+        lengths = np.linalg.norm(inverse / self._widths[:, None], axis=0) / DIFFERENCE
+        slopes, bends = self._differences(point, (inverse / np.maximum(lengths, 1e-300)).T)
+        curvature = from_data + bends * np.outer(lengths, lengths)
+        # The floor is a flat prior's precision. A model may also tie inputs together, which no step may undo.
+        curvature += np.eye(len(lengths)) * (1 + 1e-13 * np.trace(curvature))
+        curvature += 1e3 * np.trace(curvature) * unreachable @ unreachable.T
+        return Quadratic(gradient + slopes * lengths, curvature, from_data)
+
+    def linearize(self, point: Point, jacobian: Array) -> Linearization:
+        model, (inverse, nuisance, _) = self.quadratic(point, jacobian), self.tangents(point.z)
+        steps = DIFFERENCE * nuisance.T
+        covariance = inverse @ np.linalg.solve(model.curvature, inverse.T)
+        if len(steps):
+            covariance += steps.T @ np.linalg.solve(self._differences(point, steps)[1], steps)
+        # Nothing is wider than the prior, however flat it is at this point.
+        sizes, axes = np.linalg.eigh(covariance / np.outer(self._widths, self._widths))
+        root = axes * np.sqrt(np.clip(sizes, 1e-14 * sizes[-1], 1.0)) * self._widths[:, None]
+        return Linearization(point, jacobian, model, root @ root.T)
+
+    def noise_scale(self, point: Point) -> Array:
+        """Each output's σ at this point, or what stands for it in any other likelihood."""
+        most = 1e3 * np.full(len(self.scale), max(self.scale.max(), np.abs(point.outputs).max()))
+        # An output that has been all but zero so far says nothing about its noise.
+        guess = np.maximum(self.scale, 1e-6 * self.scale.max())
+        return self.target.noise_scale(point.z, point.outputs, guess, most)
+
+    def residuals(self, point: Point) -> Array:
+        """The likelihood's slope by each output, times its σ: the scaled residuals, if errors are Gaussian."""
+        ahead, behind = self.target.nudged(point.z, point.outputs, 0.01 * self.noise_scale(point))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num((ahead - behind) / 0.02, posinf=0, neginf=0)
+
+    def separations(self, point: Point, outputs: Array) -> Array:
+        """How far (n, m) outputs lie from the point's, in nats: half the summed squares, in units of σ."""
+        values = self.target.terms(point.z, np.vstack([point.outputs, outputs, 2 * point.outputs - outputs]))[
+            1
+        ]
+        return np.abs(values[0] - values[1:].reshape(2, -1).mean(axis=0))
+
+    def linearization_error(self, linear: Linearization, point: Point) -> float:
+        """How far the point's outputs lie from what that Jacobian predicts, in nats."""
+        expected = linear.jacobian @ (point.unit - linear.point.unit)
+        return float(self.separations(linear.point, point.outputs - expected)[0])
+
+    def tangents(self, z: Array) -> tuple[Array, Array, Array]:
+        """As columns: the change of z for each input, those that move no input, and moves that z cannot make."""
+        return self._tangents(z.tobytes())
+
+    def _find_tangents(self, key: bytes) -> tuple[Array, Array, Array]:
+        z, steps = np.frombuffer(key), np.diag(1e-5 * self._widths)
+        ahead, behind = np.split(self.target.unit(np.vstack([z + steps, z - steps])), 2)
+        left, sizes, right = np.linalg.svd(np.nan_to_num((ahead - behind).T / 2e-5, posinf=0, neginf=0))
+        rank = int(np.sum(sizes > 1e-9))
+        right = right.T * self._widths[:, None]
+        return right[:, :rank] / sizes[:rank] @ left[:, :rank].T, right[:, rank:], left[:, rank:]
+
+    def _differences(self, point: Point, steps: Array) -> tuple[Array, Array]:
+        """The gradient and the curvature along these steps of z, at fixed outputs, by finite differences.
+
+        Each term of the log posterior is differenced apart, to avoid cancellation.
+        """
+
+        def change(moves: Array) -> Array:
+            z = point.z + moves
+            terms, unit = self.target.terms(z, point.outputs), self.target.unit(z)[:, self.varies]
+            barrier = self.options.barrier * np.log(unit * (1 - unit)).sum(axis=1)
+            return (terms - terms[:, :1]).sum(axis=0) + barrier - barrier[0]
+
+        return _gradient_and_curvature(change, steps)
+
+    def _through_outputs(self, point: Point, jacobian: Array) -> tuple[Array, Array]:
+        """The likelihood's gradient and curvature within the span of the Jacobian, carried to the inputs.
+
+        Each step is long enough to bend the likelihood downwards. For Gaussian errors any length is
+        exact, and for heavy tails this gives the weights of iteratively reweighted least squares.
+        """
+        directions, sizes, right = np.linalg.svd(jacobian / self.scale[:, None], full_matrices=False)
+        directions = directions.T * self.scale
+        here = self.target.terms(point.z, point.outputs)[1, 0]
+
+        def change(moves: Array) -> Array:
+            return self.target.terms(point.z, point.outputs + moves)[1] - here
+
+        moves = (OUTPUT_STEPS[:, None, None] * directions).reshape(-1, len(self.scale))
+        bends = -(change(moves) + change(-moves)).reshape(len(OUTPUT_STEPS), -1)
+        # The first step that bends enough, or else the last before the likelihood's support ends.
+        enough = np.vstack([bends[:-1] > 0.5 + 1e-8 * abs(here), np.ones(len(sizes), bool)])
+        enough[:-1] |= np.isinf(bends[1:])
+        lengths = OUTPUT_STEPS[np.argmax(enough, axis=0)]
+        gradient, curvature = _gradient_and_curvature(change, lengths[:, None] * directions)
+        chain = (sizes / lengths)[:, None] * right
+        return gradient @ chain, chain.T @ curvature @ chain
+
+
+def _gradient_and_curvature(change: Callable[[Array], Array], steps: Array) -> tuple[Array, Array]:
+    """Central differences along the rows of `steps`, in units of those. The curvature is made positive."""
+    count = len(steps)
+    first, second = np.triu_indices(count, 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        values = change(np.vstack([0 * steps[:1], steps, -steps, steps[first] + steps[second]]))
+        ahead, behind, both = np.split(values[1:], [count, 2 * count])
+        upper = np.diag(-(ahead + behind))
+        upper[first, second] = ahead[first] + ahead[second] - both
+        gradient, upper = (np.where(np.isfinite(part), part, 0.0) for part in ((ahead - behind) / 2, upper))
+    sizes, axes = np.linalg.eigh(upper, UPLO="U")
+    return gradient, axes * (np.abs(sizes) + 1e-12 * np.abs(sizes).max() + 1e-300) @ axes.T

@@ -1,0 +1,188 @@
+"""What a calibration is asked: the arguments that `calibrate` and `Calibration` share, checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pcksurrogate.errors import InputError, whole_number
+from pcksurrogate.simulators import Expected, Previous, Request, digest, from_user
+from pcksurrogate.space import Domain
+from pcksurrogate.surrogate import require_few_inputs, require_few_outputs
+from pymc_ext.calibration.checkpoint import Checkpoint
+from pymc_ext.calibration.limits import LEAST_CORRECTED_SIZE
+from pymc_ext.calibration.posterior import Builder
+from pymc_ext.model import Observations, Parameters, read_forecasts, standard_model
+
+SAMPLERS = ("auto", "dram", "nuts", "smc")
+FEWEST_RUNS = 5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What may change while a job keeps its state: the budget, the sampler's settings, and a hash of the forecasts."""
+
+    runs: int
+    sampling: tuple[str, int, int]
+    forecasts: str
+
+
+@dataclass(frozen=True)
+class Question:
+    """Without `data`, the `builder` is the user's own model.
+
+    Gaps in data that are `listed` as tables are only gaps. Among plain outputs they may stand for predictions.
+    If `previous` is a result, `continued` has the points of its runs and its state.
+    """
+
+    parameters: Parameters
+    data: Observations | None
+    listed: bool
+    builder: Builder
+    forecasts: dict[str, Request]
+    previous: Previous
+    continued: tuple[np.ndarray, Checkpoint] | None
+    runs: int
+    sampler: str
+    seed: int | None
+    exact: int
+    draws: int
+    log_likelihood: bool
+    posterior_predictive: bool
+    workers: int | None
+    asynchronous: bool
+
+    @classmethod
+    def read(
+        cls,
+        bounds: Any,
+        observed: Any = None,
+        sigma: Any = None,
+        runs: int = 1000,
+        sampler: str = "auto",
+        random_seed: Any = None,
+        *,
+        data: Any = None,
+        forecasts: Any = (),
+        model: Builder | None = None,
+        previous: Any = None,
+        exact: int = 0,
+        draws: int = 1000,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        workers: int | None = None,
+        asynchronous: bool = False,
+    ) -> Question:
+        parameters = Parameters.read(bounds)
+        require_few_inputs(domain := parameters.domain)
+        measured = _observations(parameters, observed, sigma, data, model)
+        wanted = read_forecasts(
+            () if forecasts is None else forecasts, domain, measured.requests if measured else ()
+        )
+        runs, exact = whole_number("runs", runs, FEWEST_RUNS), whole_number("exact", exact, 0)
+        if sampler not in SAMPLERS:
+            raise InputError(f"sampler must be one of {SAMPLERS}, not {sampler!r}.")
+        if exact and not LEAST_CORRECTED_SIZE < exact <= runs - FEWEST_RUNS:
+            raise InputError(
+                f"exact must be above {LEAST_CORRECTED_SIZE} and leave some of the {runs} runs; it is {exact}."
+            )
+        if not isinstance(asynchronous, bool | np.bool_):
+            raise InputError(f"asynchronous must be True or False, not {asynchronous!r}.")
+        earlier = from_user(previous, domain, measured.labels if measured else None).without_empty_rows()
+        checkpoint = getattr(previous, "checkpoint", None)
+        return cls(
+            parameters,
+            measured,
+            data is not None,
+            model or partial(standard_model, parameters=parameters, data=measured),  # type: ignore[arg-type]
+            wanted,
+            earlier,
+            (previous.runs["x"].to_numpy(), checkpoint) if checkpoint else None,
+            runs,
+            sampler,
+            _seed(random_seed, previous),
+            exact,
+            whole_number("draws", draws, 10),
+            log_likelihood,
+            posterior_predictive,
+            workers,
+            bool(asynchronous),
+        )
+
+    @property
+    def domain(self) -> Domain:
+        return self.parameters.domain
+
+    def expected(self) -> Expected:
+        """What a run must give."""
+        requests = list(self.forecasts.values())
+        return Expected(forecasts=requests) if self.data is None else self.data.expected(requests)
+
+    def settings(self, seed: int) -> dict[str, Any]:
+        """What a result keeps, so that it can be repeated."""
+        settings = self.parameters.as_settings() | {"runs": self.runs, "sampler": self.sampler}
+        settings |= {"random_seed": seed, "exact": self.exact, "draws": self.draws, "workers": self.workers}
+        if self.asynchronous:
+            settings["asynchronous"] = True
+        if self.parameters.units:
+            settings["units"] = self.parameters.units
+        return settings
+
+    def posterior_digest(self) -> str:
+        """A hash of the priors and the data. The user's own model is code, and is compared by its values instead."""
+        return digest([repr(self.parameters.as_settings()), *(self.data.fingerprint() if self.data else [])])
+
+    def changeable(self) -> Settings:
+        described = (
+            (
+                name,
+                sorted(r.conditions.items()),
+                r.output,
+                r.file,
+                r.x_name,
+                r.needs_x,
+                np.asarray(r.x).tolist(),
+            )
+            for name, r in self.forecasts.items()
+        )
+        return Settings(self.runs, (self.sampler, self.draws, self.exact), digest(map(repr, described)))
+
+
+def _seed(given: Any, previous: Any) -> int | None:
+    if given is None:
+        given = getattr(previous, "settings", {}).get("random_seed")
+    if isinstance(given, np.random.Generator):
+        return int(given.integers(2**31))
+    return None if given is None else whole_number("random_seed", given, 0)
+
+
+def _observations(
+    parameters: Parameters, observed: Any, sigma: Any, data: Any, model: Any
+) -> Observations | None:
+    """The checked measurements; None if they are inside the user's own model."""
+    if model is not None:
+        if observed is not None or sigma is not None or data is not None or parameters.priors:
+            raise InputError(
+                "With model, the priors, the data and their errors belong inside it. Leave out observed and sigma, "
+                "data, and any normal or lognormal among the bounds."
+            )
+        if not callable(model) or hasattr(model, "free_RVs"):
+            raise InputError(
+                "model must be a function that takes the Op and adds variables to the model in context."
+            )
+        return None
+    if data is not None and (observed is not None or sigma is not None):
+        raise InputError("With data, each dict holds its own observed and sigma. Leave out the arguments.")
+    if data is None and observed is None:
+        raise InputError("Give the measurements as observed or data, or your own likelihood as model.")
+    found = (
+        Observations.read(observed, sigma)
+        if data is None
+        else Observations.from_entries(data, parameters.domain)
+    )
+    require_few_outputs(len(found.values))
+    found.require_usable_names(parameters.domain.names)
+    return found

@@ -1,0 +1,36 @@
+"""The fitted numbers from which a surrogate's posterior is put together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcksurrogate.surrogate import PatchFit, patched_surrogate
+from pymc_ext.calibration.context import Context
+from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
+
+
+@dataclass(frozen=True)
+class Patches:
+    """The `fits` of the outputs and those of the `support`, which were made to the table's first `rows`."""
+
+    fits: list[PatchFit]
+    support: list[PatchFit]
+    rows: int
+
+    def posterior(self, context: Context, reach: float = 1.0, whole_box: bool = False) -> SurrogatePosterior:
+        """Each patch is used out to `reach` times its region's radius.
+
+        The rest of the box has no bearing on the posterior, and is fitted only for the `whole_box`.
+        """
+        table, landscape, domain = context.table.first(self.rows), context.landscape, context.domain
+        worked = ~table.failed
+        y = table.outputs[worked, 0] if context.scalar else table.outputs[worked]
+        fits, support = ([fit.reaching(reach) for fit in part] for part in (self.fits, self.support))
+        return SurrogatePosterior(
+            landscape.target,
+            landscape.coordinates,
+            patched_surrogate(domain, table.x[worked], y, fits, None if whole_box else 0.0),
+            patched_surrogate(domain, table.x, np.where(worked, 1.0, -1.0), support, -1e12),
+        )

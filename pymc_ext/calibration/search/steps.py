@@ -1,0 +1,183 @@
+"""The tasks that move a descent: evaluate points, difference a Jacobian, take steps, and converge."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pcksurrogate.space import Array
+from pymc_ext.calibration.options import log_decision
+from pymc_ext.calibration.posterior import Landscape, Point
+from pymc_ext.calibration.search.descent import Descent
+from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
+
+PURPOSE = "search"
+
+
+def batch_at(landscape: Landscape, unit: Array, needed: float = 1.0) -> Batch:
+    """A batch of the search, at (n, d) points of the unit cube."""
+    return Batch(landscape.target.domain.from_unit(unit), PURPOSE, needed)
+
+
+@dataclass(eq=False)
+class Evaluate(Task):
+    """Run the simulator for each row of the model's variables `z`. That gives the `points`."""
+
+    landscape: Landscape
+    z: Array
+    points: list[Point] = field(default_factory=list)
+
+    @classmethod
+    def near(cls, landscape: Landscape, origin: Point, step: Array) -> Evaluate:
+        """At the point that the model allows nearest to the end of this step."""
+        return cls(landscape, landscape.locate(origin.unit + step, origin.z)[None])
+
+    def start(self) -> Step:
+        return Wait(batch_at(self.landscape, self.landscape.target.unit(self.z)), self._evaluated)
+
+    def _evaluated(self, batch: Batch) -> Step:
+        self.points = list(map(self.landscape.point, self.z, batch.outputs))
+        return None
+
+
+@dataclass(eq=False)
+class Differentiate(Task):
+    """Renew the Jacobian by forward differences. One whose run fails is tried backwards."""
+
+    descent: Descent
+    needed: float = 1.0
+    offsets: Array = field(default_factory=lambda: np.empty(0))
+    changes: Array = field(default_factory=lambda: np.empty(0))
+    reversed: Array = field(default_factory=lambda: np.empty(0, bool))
+
+    def start(self) -> Step:
+        descent, unit = self.descent, self.descent.point.unit
+        self.offsets = descent.differences(unit)
+        return Wait(batch_at(descent.landscape, unit + self.offsets, self.needed), self._went_forwards)
+
+    def _went_forwards(self, batch: Batch) -> Step:
+        descent, unit = self.descent, self.descent.point.unit
+        self.changes = batch.outputs - descent.point.outputs
+        self.reversed = np.isnan(self.changes).any(axis=1) & batch.arrived
+        if not self.reversed.any():
+            return self._fit()
+        self.offsets[self.reversed] = np.clip(unit - self.offsets[self.reversed], 0, 1) - unit
+        return Wait(batch_at(descent.landscape, unit + self.offsets[self.reversed]), self._went_backwards)
+
+    def _went_backwards(self, batch: Batch) -> Step:
+        self.changes[self.reversed] = batch.outputs - self.descent.point.outputs
+        return self._fit()
+
+    def _fit(self) -> Step:
+        self.descent.fit_differences(self.offsets, self.changes)
+        return None
+
+
+@dataclass(eq=False)
+class TakeSteps(Task):
+    """Take steps with one Jacobian, which is `fresh` until the first of them succeeds.
+
+    It ends after 1 + d // workers poor steps with a stale Jacobian, which take as long as a new Jacobian would.
+    """
+
+    descent: Descent
+    fresh: bool
+    poor_steps: int = 0
+    # The radius after the last step whose failure, if it failed, was not the Jacobian's fault.
+    fair_radius: float = 0.0
+    promised: float = 0.0
+    length: float = 0.0
+    trial: Point | None = None
+
+    def start(self) -> Step:
+        self.fair_radius = self.descent.radius
+        return self._step()
+
+    def _step(self) -> Step:
+        descent, options = self.descent, self.descent.landscape.options
+        if self.poor_steps <= len(descent.point.unit) // descent.workers and not descent.is_over():
+            step = descent.step(descent.radius)
+            self.promised, self.length = descent.model.gain(step), np.abs(step).max()
+            if is_worth_a_run(descent, self.promised, self.length, self.fresh):
+                return Wait(Evaluate.near(descent.landscape, descent.point, step), self._stepped)
+        descent.radius = max(self.fair_radius, 10 * options.least_radius)
+        return None
+
+    def _stepped(self, evaluated: Evaluate) -> Step:
+        descent, options, (trial,) = self.descent, self.descent.landscape.options, evaluated.points
+        is_poor = -np.inf < trial.value < descent.point.value + options.poor_step * self.promised
+        step = descent.correction(trial, self.length) if is_poor and options.second_order_correction else None
+        if step is None:
+            return self._accept_or_reject(trial)
+        log_decision("A poor step gets a second-order correction.", rule="second_order_correction")
+        self.trial = trial
+        return Wait(Evaluate.near(descent.landscape, trial, step), self._corrected)
+
+    def _corrected(self, evaluated: Evaluate) -> Step:
+        assert self.trial is not None
+        return self._accept_or_reject(max(self.trial, *evaluated.points, key=lambda point: point.value))
+
+    def _accept_or_reject(self, trial: Point) -> Step:
+        descent, options = self.descent, self.descent.landscape.options
+        ratio = (trial.value - descent.point.value) / self.promised
+        if ratio > 0 or not self.fresh:
+            descent.broyden_update(trial)
+        if ratio > 0:
+            descent.move_to(trial)
+            self.fresh = False
+        if ratio < options.poor_step:
+            descent.radius = self.length / options.shrink
+        elif ratio > options.good_step:
+            descent.radius = min(max(descent.radius, options.expand * self.length), options.most_radius)
+        if ratio < options.poor_step and not self.fresh:
+            self.poor_steps += 1
+        else:
+            self.fair_radius = descent.radius
+        return self._step()
+
+
+@dataclass(eq=False)
+class Converge(Task):
+    """Alternate Jacobians and steps, until a fresh Jacobian gains too little or `jacobians` have been spent.
+
+    Unless it must `confirm` the optimum, it also ends when the steps gain about what the Jacobian promised.
+    """
+
+    descent: Descent
+    jacobians: int
+    confirm: bool = True
+    stalls: int = 0
+    before: Point | None = None
+    promised: float = 0.0
+
+    def start(self) -> Step:
+        if not self.jacobians or self.descent.goal.is_reached(self.descent.point):
+            return None
+        self.jacobians -= 1
+        return Wait(Differentiate(self.descent), self._differentiated)
+
+    def _differentiated(self, _: Differentiate) -> Step:
+        descent = self.descent
+        self.before, self.promised = descent.point, descent.model.gain(descent.step(1.0))
+        return Wait(TakeSteps(descent, fresh=True), self._stepped)
+
+    def _stepped(self, _: TakeSteps) -> Step:
+        assert self.before is not None
+        point, options = self.descent.point, self.descent.landscape.options
+        gain, enough = point.value - self.before.value, self.descent.goal.tolerance(point)
+        if np.abs(point.unit - self.before.unit).max() > options.long_move:
+            enough = options.converged
+        self.stalls = self.stalls + 1 if gain < enough else 0
+        stalled = self.stalls > 1 or (self.stalls == 1 and self.promised < options.small_promise * enough)
+        as_promised = not self.confirm and abs(self.promised - gain) < enough
+        return None if stalled or as_promised else self.start()
+
+
+def is_worth_a_run(descent: Descent, promised: float, length: float, fresh: bool) -> bool:
+    """Whether to try a step of this length, for which the model promises this gain."""
+    options = descent.landscape.options
+    if fresh:
+        return promised >= options.worth_if_fresh * options.converged
+    enough = descent.goal.tolerance(descent.point) if length < options.long_move else options.converged
+    return promised >= options.worth_if_stale * enough
