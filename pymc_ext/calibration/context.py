@@ -72,6 +72,11 @@ class Context:
             return int(question.runs * options.starved_check_share)
         return int(np.clip(options.check_share * self.spent, *options.check_runs))
 
+    def runs_to_refine(self) -> int:
+        """The runs that are kept back for the refinement."""
+        most = int(self.options.most_left_share * self.question.runs)
+        return min(self.options.left_to_refine * self.domain.dimension, most)
+
     def outputs_of(self, runs: Sequence[int]) -> Array:
         """The (n, m) outputs of finished runs, on the scale of the errors, with NaN for a failure."""
         made, data = list(map(self.log.run, runs)), self.question.data

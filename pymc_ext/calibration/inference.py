@@ -73,11 +73,13 @@ class RefineAndCheck(Task):
 
     def _refine(self, _: object = None) -> Step:
         context, options, refinement = self.context, self.context.options, self.refinement
-        growth = options.slow_growth if self.uncertainty.error < self.ready else options.growth
+        is_accurate = self.uncertainty.error < self.ready
+        growth = options.slow_growth if is_accurate else options.growth
         wanted = int(
             options.round_runs * context.domain.dimension * len(refinement.modes) + growth * refinement.runs
         )
-        whole_batches = -(-wanted // context.batch_size) * context.batch_size
+        size = options.least_batch if is_accurate else context.batch_size
+        whole_batches = -(-wanted // size) * size
         self.count = min(whole_batches, options.most_enlargement * wanted, self._spare)
         if self.count > 0 and not self._is_ready and not self.noise.is_hopeless:
             return Wait(AddRuns(refinement, self.uncertainty, self.count), self._refined)

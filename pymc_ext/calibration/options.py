@@ -59,23 +59,24 @@ class Options:
     # at least this many of them.
     quorum: float = 0.75
     fewest_overtaking: int = 3
+    jacobian_quorum: float = 0.85
+    x_q: float = 0.66
     # Idle workers may spend this share of the budget on refining and checking before the search has ended.
     overlap_share: float = 0.2
 
-    step_lengths: tuple[float, ...] = (2.0, 0.4)
-    x_inputs: int = 8
-    x_poor: bool = True
-    x_correct: bool = False
-    x_at: int = 0
-    x_floor: float = 0.0
-    x_all: bool = False
-    x_any: int = 1
-    x_needed: float = 0.6
-    x_grow: float = 1.5
-    x_stalls: int = 3
-    x_par: bool = True
-    x_design: int = 1
-    x_spare: int = 0
+    # A descent is parallel with at least this many workers, and enough for two Jacobians. Fewer are busy without it.
+    parallel_workers: int = 16
+    # The budget must also have this many of its full batches left for each descent, which is about what one takes.
+    parallel_batches: int = 12
+    # Beside the trust region's step, it tries steps of these multiples of that length.
+    other_steps: tuple[float, ...] = (2.0, 0.4)
+    # A good step makes its trust region this many times as large. It is less than `expand`, since it tries more too.
+    parallel_expand: float = 1.5
+    # Its Jacobian gets one Broyden update for this many inputs before it is renewed: after a poor step, and after a
+    # good one. Renewing it in every batch would save a fifth of the batches, for a quarter more runs.
+    inputs_per_update: tuple[int, int] = (8, 5)
+    # It has stalled if this many batches together gain too little. They do about what two serial Jacobians do.
+    stalled_batches: int = 5
 
     # ---- The prior
     prior_draws: int = 4000
@@ -221,7 +222,7 @@ class Options:
     round_runs: int = 2
     growth: float = 0.35
     slow_growth: float = 0.15
-    # A round is enlarged to a whole number of batches, which saves later rounds, but by no more than this factor.
+    # Until then, a round is enlarged to whole batches, which saves later rounds, but by no more than this factor.
     most_enlargement: int = 2
     # Every so many rounds, and before each check, a survey looks for further parts of each mode.
     survey_every: int = 4

@@ -40,7 +40,8 @@ def awaited(context: Context, batch: Batch) -> list[int]:
 def can_go_on(context: Context, batch: Batch, without_stragglers: bool) -> bool:
     if batch.unplanned:
         return False
-    return len(awaited(context, batch)) <= ((1 - batch.needed) * len(batch.x) if without_stragglers else 0)
+    spare = round((1 - batch.needed) * len(batch.x), 6) if without_stragglers else 0
+    return len(awaited(context, batch)) <= spare
 
 
 def fill_in(context: Context, batch: Batch) -> None:

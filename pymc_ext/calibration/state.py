@@ -189,11 +189,19 @@ class State:
         if self.inference is not None and not self._refines(optima.ridges()):
             log_decision("The search has changed the modes, so their refinement begins anew.")
             self.inference, self.refining = None, Stage()
+        search.overlap_runs = self._runs_of_overlap()
         if self.inference is not None or not has_room or optima.fits_poorly() or optima.other_fits():
             return False
         findings = Findings.of(optima, finished=True)
         self._begin_inference(replace(findings, summary=replace(findings.summary, finished=True)))
         return True
+
+    def _runs_of_overlap(self) -> int:
+        """The runs of the present inference, if any. Those of a check count only once it has passed."""
+        if self.inference is None:
+            return 0
+        verdict, runs = self.verdict(), self.inference.refinement.runs
+        return runs if verdict and verdict.check else min(runs, self.context.runs_to_refine())
 
     def _refines(self, modes: list) -> bool:
         return self.inference is not None and self.inference.findings.modes == modes

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pcksurrogate.space import Array
+from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Linearization, Point
 from pymc_ext.calibration.search.descent import Descent, Goal
@@ -37,7 +38,7 @@ class Escape(Task):
     optima: Optima
     optimum: Optimum
     origin: Linearization
-    workers: int
+    context: Context
     way: Array = field(default_factory=lambda: np.empty(0))
     inputs: list[int] = field(default_factory=list)
 
@@ -66,7 +67,7 @@ class Escape(Task):
         descent = task.descent
         if not descent.goal.is_reached(descent.point):
             return self._move()
-        return Wait(FindOptimum(self.optima, descent.point, self.workers, descent.jacobian), self._escaped)
+        return Wait(FindOptimum(self.optima, descent.point, self.context, descent.jacobian), self._escaped)
 
     def _escaped(self, task: FindOptimum) -> Step:
         self.optimum.leads_to = task.optimum
@@ -80,7 +81,7 @@ class ExploreProfile(Task):
     optima: Optima
     mode: Optimum
     profile: Profile
-    workers: int
+    context: Context
 
     def start(self) -> Step:
         if self.mode not in self.optima.modes() or not self.profile.goes_on(_floor(self.optima)):
@@ -95,7 +96,7 @@ class ExploreProfile(Task):
             peak = profile.new_peak(ended=not profile.goes_on(_floor(self.optima)))
         if peak is None or peak.point.value <= self.mode.value - options.profile_depth:
             return self.start()
-        return Wait(FindOptimum(self.optima, peak.point, self.workers, peak.jacobian), self._descended)
+        return Wait(FindOptimum(self.optima, peak.point, self.context, peak.jacobian), self._descended)
 
     def _descended(self, task: FindOptimum) -> Step:
         assert task.optimum is not None

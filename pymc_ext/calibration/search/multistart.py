@@ -29,7 +29,8 @@ from pymc_ext.calibration.tasks import Batch, Stage, Task
 class Search(Stage):
     """It has `finished` when it has nothing left to try. The job decides when it has had its share of the budget.
 
-    It has drawn this many `designs`, and last screened the box when it knew this many `screened_modes`.
+    It has drawn this many `designs`, and last screened the box when it knew this many `screened_modes`. Idle
+    workers have spent `overlap_runs` on refining and checking its present modes.
     """
 
     context: Context
@@ -40,6 +41,7 @@ class Search(Stage):
     screened_modes: int = 0
     followed_up: bool = False
     finished: bool = False
+    overlap_runs: int = 0
 
     @classmethod
     def beginning(cls, context: Context, earlier: int, rng: np.random.Generator) -> Search:
@@ -79,11 +81,10 @@ class Search(Stage):
 
     def _reserve(self) -> int:
         """The runs that it leaves to the later stages. They are no use while there is nothing to refine."""
-        context, options = self.context, self.context.options
+        context = self.context
         if np.sum(~context.table.failed) <= 2:
             return 0
-        most = int(options.most_left_share * context.question.runs)
-        return context.check_runs() + min(options.left_to_refine * context.domain.dimension, most)
+        return max(context.check_runs() + context.runs_to_refine() - self.overlap_runs, 0)
 
     def _under_way(self, *kinds: type[Task]) -> list:
         return [stack[0].on for _, stack in self.waiting if isinstance(stack[0].on, kinds)]
@@ -109,33 +110,34 @@ class Search(Stage):
             return NewStart(candidates, optima) if wants_start and not hopeless else None
         for optimum in optima.other_fits() if options.escapes else ():
             if optimum.tried_towards is not modes[0] and optimum.leads_to is None:
-                return Escape(optima, optimum, optimum.top, context.batch_size)
+                return Escape(optima, optimum, optimum.top, context)
         # These may change what is known of the optima, so nothing else begins beside them.
         if self._under_way(Escape, TestConnection, Screen):
             return None
         if wants_start:
             return NewStart(candidates, optima)
-        # The rest waits for the starts, lest a better optimum make it useless.
+        # The rest waits for the starts, lest a better optimum make it useless. After a good fit, none is likely.
         if self._under_way(NewStart):
-            return None
+            is_settled = context.has_many_workers and not optima.fits_poorly() and not optima.other_fits()
+            return self._screen(len(modes)) if unscreened and is_settled else None
         for mode in modes:
             if mode.equivalents:
                 return TestConnection.of_nearest(optima, mode)
         busy = [task.profile for task in self._under_way(ExploreProfile)]
         for mode, profile in open_profiles(optima) if options.search_profiles else ():
             if profile not in busy:
-                return ExploreProfile(optima, mode, profile, context.batch_size)
+                return ExploreProfile(optima, mode, profile, context)
         # Screening goes last, since it learns from all runs before it.
-        if unscreened and not busy:
-            self.screened_modes = len(modes)
-            return Screen(candidates, optima, len(modes))
-        return None
+        return self._screen(len(modes)) if unscreened and not busy else None
+
+    def _screen(self, modes: int) -> Task:
+        self.screened_modes = modes
+        return Screen(self.candidates, self.optima, modes)
 
     @property
     def _design_size(self) -> int:
         fixed, each = self.context.options.first_design
-        size = fixed + each * self.context.domain.dimension
-        return int(np.clip(self.context.batch_size, size, size * self.context.options.x_design))
+        return fixed + each * self.context.domain.dimension
 
     def _end_phase(self) -> None:
         """Nothing is under way, and `_next_task` has nothing to add."""
@@ -154,7 +156,7 @@ class Search(Stage):
         if best is not None and best.value > optima.best.value + options.shallow:
             log_decision("Following up a run that beats every optimum.")
             self.followed_up = True
-            self.begin(FindOptimum(optima, best, self.context.batch_size))
+            self.begin(FindOptimum(optima, best, self.context))
         else:
             log_decision("The search has finished, with %d optima.", len(optima.found))
             self.finished = True

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.stats import chi2
 
 from pcksurrogate.space import Array
+from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Landscape, Linearization, Point
 from pymc_ext.calibration.search.descent import Descent, Goal
-from pymc_ext.calibration.search.parallel import ConvergeInParallel
+from pymc_ext.calibration.search.parallel import ConvergeInParallel, is_worth_it
 from pymc_ext.calibration.search.profiles import Profile
 from pymc_ext.calibration.search.steps import Converge, TakeSteps
 from pymc_ext.calibration.tasks import Step, Task, Wait
@@ -208,7 +209,7 @@ class FindOptimum(Task):
 
     optima: Optima
     origin: Point
-    workers: int
+    context: Context
     jacobian: Array | None = None
     starts: int = 0
     optimum: Optimum | None = None
@@ -216,21 +217,17 @@ class FindOptimum(Task):
     def start(self) -> Step:
         landscape = self.optima.landscape
         goal = AnyOptimum(landscape.options.converged, self.optima)
-        descent = Descent.at(landscape, self.origin, self.jacobian, goal, workers=self.workers)
+        descent = Descent.at(landscape, self.origin, self.jacobian, goal, workers=self.context.batch_size)
         self.optima.descents.append(descent)
         steps = TakeSteps(descent, fresh=False)
         return self._converge(steps) if self.jacobian is None else Wait(steps, self._converge)
 
     def _converge(self, steps: TakeSteps) -> Step:
         descent, options = steps.descent, self.optima.landscape.options
-        kind = (
-            ConvergeInParallel
-            if options.x_par and self.workers >= max(16, 2 * len(descent.point.unit) + 2)
-            else Converge
-        )
+        kind = ConvergeInParallel if is_worth_it(self.context, len(self.optima.descents)) else Converge
         return Wait(kind(descent, options.most_jacobians), self._converged)
 
-    def _converged(self, task: Converge) -> Step:
+    def _converged(self, task: Converge | ConvergeInParallel) -> Step:
         optima, descent = self.optima, task.descent
         if (optimum := optima.basin(descent.point)) is None:
             optima.visited.append(descent.point.unit)

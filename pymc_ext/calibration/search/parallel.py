@@ -1,8 +1,8 @@
-"""A descent for many workers, which takes fewer batches than `Converge` for somewhat more runs.
+"""A descent for many workers. It takes about a third of the batches of `Converge`, for half as many runs again.
 
-Each batch tries steps of several lengths, as PEST does with its Marquardt parameter, and the best one is taken. The
-finite differences of the next Jacobian go in the same batch, around the step that is expected to win (Byrd, Schnabel
-and Shultz, 1988).
+Each batch tries steps of several lengths, as PEST does with its Marquardt parameter, and the best one is taken. When
+a new Jacobian is due, its finite differences go in the same batch, around the step that is expected to win (Byrd,
+Schnabel and Shultz, 1988).
 """
 
 from __future__ import annotations
@@ -12,114 +12,103 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pcksurrogate.space import Array
+from pymc_ext.calibration.context import Context
+from pymc_ext.calibration.posterior import Point
 from pymc_ext.calibration.search.descent import Descent
-from pymc_ext.calibration.search.steps import Differentiate, batch_at, is_worth_a_run
+from pymc_ext.calibration.search.steps import Differentiate, batch_at, enough_gain, is_worth_a_run
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
+
+
+def is_worth_it(context: Context, descents: int) -> bool:
+    """Whether there are workers for such a descent, and runs for it among this many `descents` in all."""
+    options, inputs = context.options, context.domain.dimension
+    has_workers = context.batch_size >= max(options.parallel_workers, 2 * (inputs + 1))
+    full_batch = inputs + 1 + len(options.other_steps)
+    return has_workers and context.left >= options.parallel_batches * full_batch * descents
 
 
 @dataclass(eq=False)
 class ConvergeInParallel(Task):
+    """Step until the model promises too little, the descent has stalled, or `jacobians` have been spent.
+
+    The Jacobian has had `age` Broyden updates. `path` has the point before each batch, and the last step `was_good`
+    or not. The batch under way has steps to the rows of `z`, and perhaps finite differences by `offsets`. Those lie
+    around the first step, or around the present point if the last batch `failed` to gain.
+    """
+
     descent: Descent
     jacobians: int
     age: int = 0
-    stalls: int = 0
+    failed: bool = False
+    was_good: bool = False
+    path: list[Point] = field(default_factory=list)
     z: Array = field(default_factory=lambda: np.empty(0))
     offsets: Array = field(default_factory=lambda: np.empty(0))
-    correction: Array | None = None
-    was_poor: bool = False
-    at: int = 0
 
     def start(self) -> Step:
         if not self.jacobians or self.descent.is_over():
             return None
-        self.jacobians -= 1
-        self.age, self.was_poor = 0, False
-        return Wait(Differentiate(self.descent, self.descent.landscape.options.quorum), self._step)
+        self.jacobians, self.age, self.failed = self.jacobians - 1, 0, False
+        return Wait(Differentiate(self.descent, self.descent.landscape.options.jacobian_quorum), self._step)
 
     def _step(self, _: object = None) -> Step:
         descent, landscape, options = self.descent, self.descent.landscape, self.descent.landscape.options
-        if descent.is_over() or self.stalls >= options.x_stalls:
+        if descent.is_over() or self._has_stalled():
             return None
-        step = descent.step(descent.radius)
-        length, promised = np.abs(step).max(), descent.model.gain(step)
-        if not is_worth_a_run(descent, promised, length, fresh=False):
+        origin, step = descent.point, descent.step(descent.radius)
+        length = np.abs(step).max()
+        # A small trust region is no reason to end, while a fresh Jacobian promises much beyond it.
+        hoped = step if self.age else descent.step(max(descent.radius, options.first_radius))
+        if not is_worth_a_run(descent, descent.model.gain(hoped), np.abs(hoped).max(), fresh=False):
             return self.start() if self.age else None
-        steps = [step]
-        for factor in options.step_lengths:
-            is_interior = length < 0.99 * descent.radius
-            radius = min(factor * length, options.most_radius)
-            steps.append(step * radius / length if factor > 1 and is_interior else descent.step(radius))
-        origin = descent.point
-        units = [origin.unit + step for step in steps]
-        if self.correction is not None and options.x_correct:
-            units.append(self.correction)
-        share = options.to_bound
-        units = np.clip(units, (1 - share) * origin.unit, origin.unit + share * (1 - origin.unit))
-        self.z = np.array([landscape.locate(unit, origin.z) for unit in units])
+        steps = [
+            step,
+            *(descent.step(min(share * length, options.most_radius)) for share in options.other_steps),
+        ]
+        self.path.append(origin)
+        self.z = np.array([landscape.locate(origin.unit + step, origin.z) for step in steps])
         unit = landscape.target.unit(self.z)
-        self.at = 0 if options.x_at == 0 else -1 if options.x_at == 1 else 2
-        centre = origin.unit if self.at < 0 else unit[self.at]
-        due = self.age >= len(step) // options.x_inputs or (self.was_poor and options.x_poor)
-        self.offsets = descent.differences(centre) if due and self.jacobians else np.empty((0, len(step)))
+        centre = origin.unit if self.failed else unit[0]
+        is_due = (
+            self.age > 0 if self.failed else self.age >= len(step) // options.inputs_per_update[self.was_good]
+        )
+        self.offsets = descent.differences(centre) if is_due and self.jacobians else np.empty((0, len(step)))
         self.jacobians -= bool(len(self.offsets))
-        needed = options.quorum if len(self.offsets) else options.x_needed
-        return Wait(batch_at(landscape, np.vstack([unit, centre + self.offsets]), needed), self._stepped)
+        points = np.vstack([unit, centre + self.offsets])
+        return Wait(batch_at(landscape, points, options.jacobian_quorum if len(self.offsets) else options.x_q), self._stepped)
 
     def _stepped(self, batch: Batch) -> Step:
         descent, landscape, options = self.descent, self.descent.landscape, self.descent.landscape.options
-        trials = list(map(landscape.point, self.z, batch.outputs))
-        origin, best = descent.point, max(trials, key=lambda point: point.value)
-        tried = [trial for trial, arrived in zip(trials, batch.arrived, strict=False) if arrived]
-        lengths = [np.abs(trial.unit - origin.unit).max() for trial in tried]
-        gain, length = best.value - origin.value, np.abs(best.unit - origin.unit).max()
-        ratio = gain / max(descent.model.gain(best.unit - origin.unit), 1e-300)
-        was_fresh = not self.age
-        self.correction = None
-        main = trials[0]
-        if -np.inf < main.value < best.value or -np.inf < main.value < origin.value:
-            if (step := descent.correction(main, np.abs(main.unit - origin.unit).max())) is not None:
-                self.correction = main.unit + step
-        self.age += 1
-        old_radius = descent.radius
-        if options.x_all and gain > 0:
-            for trial in sorted(tried, key=lambda p: p.value):
-                if trial.value > origin.value and trial is not best:
-                    descent.broyden_update(trial)
-        main = origin if self.at < 0 else trials[self.at]
-        if len(self.offsets) and self.at < 0:
-            descent.fit_differences(self.offsets, batch.outputs[len(trials) :] - origin.outputs)
-            if gain > 0:
-                descent.broyden_update(best)
-                self.age = 1
-            else:
-                self.age = 0
-        elif len(self.offsets) and main.value > -np.inf and (gain > 0 and (best is main or options.x_any)):
-            descent.fit_differences(self.offsets, batch.outputs[len(trials) :] - main.outputs)
-            if best is main:
-                self.age = 0
-            elif options.x_any == 1:
-                descent.broyden_update(best, main)
+        trials, origin = list(map(landscape.point, self.z, batch.outputs)), descent.point
+        outputs, arrived = batch.outputs[len(trials) :], np.flatnonzero(batch.arrived[len(trials) :])
+        if len(arrived) and not batch.arrived[0] and not self.failed:
+            # A point beside the first step stands in for it, since the differences need a centre.
+            shift, self.offsets = self.offsets[arrived[0]], self.offsets - self.offsets[arrived[0]]
+            trials[0] = landscape.point(landscape.locate(trials[0].unit + shift, self.z[0]), outputs[arrived[0]])
+        best, centre = max(trials, key=lambda point: point.value), origin if self.failed else trials[0]
+        gain, step, was_fresh = best.value - origin.value, best.unit - origin.unit, not self.age
+        self.was_good = gain > options.good_step * descent.model.gain(step)
+        end = best if gain > 0 else origin
+        if len(self.offsets) and centre.value > -np.inf and (gain > 0 or self.failed):
+            descent.fit_differences(self.offsets, outputs - centre.outputs)
+            descent.broyden_update(end, centre)
+            self.age = int(end is not centre)
         elif gain > 0 or not was_fresh:
             descent.broyden_update(best)
-        if gain > 0:
+            self.age += 1
+        self.failed = not gain > 0
+        shortest = min(np.abs(trial.unit - origin.unit).max() for trial in trials)
+        if self.failed:
+            radius = shortest / (options.shrink if was_fresh else 1)
+        else:
             descent.move_to(best)
-            descent.radius = min(
-                length * (options.x_grow if ratio > options.good_step else 1), options.most_radius
-            )
-            if best is main and ratio > options.poor_step:
-                descent.radius = max(descent.radius, length)
-            descent.radius = max(descent.radius, options.x_floor * old_radius)
-        elif was_fresh and lengths:
-            descent.radius = min(lengths) / options.shrink
-            self.age = 0
-        enough = (
-            options.converged
-            if length > options.long_move and gain > 0
-            else descent.goal.tolerance(descent.point)
-        )
-        if was_fresh:
-            self.stalls = self.stalls + 1 if gain < enough else 0
-        self.was_poor = ratio < options.poor_step
-        if self.age and gain <= 0:
-            return self.start()
+            radius = np.abs(step).max() * (options.parallel_expand if self.was_good else 1)
+        descent.radius = min(radius, options.most_radius)
         return self._step()
+
+    def _has_stalled(self) -> bool:
+        descent, options = self.descent, self.descent.landscape.options
+        if len(self.path) < options.stalled_batches:
+            return False
+        before = self.path[-options.stalled_batches]
+        return descent.point.value - before.value < enough_gain(descent, before)

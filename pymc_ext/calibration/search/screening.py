@@ -42,24 +42,23 @@ class Screen(Task):
 
     def _evaluated(self, evaluated: Evaluate) -> Step:
         landscape, values = self.optima.landscape, self.candidates.values or [-np.inf]
-        least = np.quantile(values, landscape.options.screening_quantile, method="lower")
+        # With many workers it comes on top of the starts that the stopping rule asks for, so it must beat them all.
+        share = 1 if self.candidates.context.has_many_workers else landscape.options.screening_quantile
+        least = np.quantile(values, share, method="lower")
         points = map(landscape.with_best_nuisance, evaluated.points)
         self.good = sorted((point for point in points if point.value > least), key=lambda point: -point.value)
         return self._follow_up()
 
     def _follow_up(self, _: object = None) -> Step:
-        landscape, options, workers = (
-            self.optima.landscape,
-            self.optima.landscape.options,
-            self.candidates.context.batch_size,
-        )
+        context, landscape = self.candidates.context, self.optima.landscape
+        options = context.options
         if self.descents >= options.screened_starts or len(self.optima.modes()) > self.known_modes:
             return None
         if self.apart:
             self.descents += 1
-            return Wait(FindOptimum(self.optima, self.apart.pop(0), workers, starts=1), self._follow_up)
+            return Wait(FindOptimum(self.optima, self.apart.pop(0), context, starts=1), self._follow_up)
         z = []
-        for point in self.good[: max(workers // len(options.valley_points), 1)]:
+        for point in self.good[: max(context.batch_size // len(options.valley_points), 1)]:
             ways = (optimum.top.point.unit - point.unit for optimum in self.optima.competitors())
             way = min(ways, key=np.linalg.norm)
             z += [landscape.locate(point.unit + share * way, point.z) for share in options.valley_points]

@@ -148,4 +148,4 @@ class NewStart(Task):
         return self._descend(point) if point.value > -np.inf else None
 
     def _descend(self, point: Point) -> Step:
-        return Wait(FindOptimum(self.optima, point, self.candidates.context.batch_size, starts=1))
+        return Wait(FindOptimum(self.optima, point, self.candidates.context, starts=1))

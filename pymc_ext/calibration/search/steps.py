@@ -165,13 +165,18 @@ class Converge(Task):
     def _stepped(self, _: TakeSteps) -> Step:
         assert self.before is not None
         point, options = self.descent.point, self.descent.landscape.options
-        gain, enough = point.value - self.before.value, self.descent.goal.tolerance(point)
-        if np.abs(point.unit - self.before.unit).max() > options.long_move:
-            enough = options.converged
+        gain, enough = point.value - self.before.value, enough_gain(self.descent, self.before)
         self.stalls = self.stalls + 1 if gain < enough else 0
         stalled = self.stalls > 1 or (self.stalls == 1 and self.promised < options.small_promise * enough)
         as_promised = not self.confirm and abs(self.promised - gain) < enough
         return None if stalled or as_promised else self.start()
+
+
+def enough_gain(descent: Descent, before: Point) -> float:
+    """The gain since that point below which the descent has stalled."""
+    options, tolerance = descent.landscape.options, descent.goal.tolerance(descent.point)
+    is_long = np.abs(descent.point.unit - before.unit).max() > options.long_move
+    return options.converged if is_long else tolerance
 
 
 def is_worth_a_run(descent: Descent, promised: float, length: float, fresh: bool) -> bool:
