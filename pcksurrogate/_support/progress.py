@@ -36,7 +36,10 @@ def progress_bar(total: float, enabled: bool = True, lines: bool = False) -> Ite
 
 @contextmanager
 def _lines() -> Iterator[Report]:
-    """A thread writes them, since one run may take longer than a pause. It never repeats itself."""
+    """A thread writes them, since one run may take longer than a pause. It never repeats itself.
+
+    If it has written any, it also writes the last description.
+    """
     latest, ended, start = "starting", threading.Event(), time.monotonic()
 
     def report(description: str, _done: float) -> None:
@@ -44,15 +47,13 @@ def _lines() -> Iterator[Report]:
         latest = description
 
     def write() -> None:
-        pause, written = FIRST_LINE, ""
-        while not ended.wait(pause):
-            if latest != written:
+        pause, written, is_last = FIRST_LINE, "", False
+        while not is_last:
+            is_last = ended.wait(pause)
+            if latest != written and (written or not is_last):
                 written, pause = latest, min(2 * pause, LONGEST_PAUSE)
-                print(
-                    f"[{timedelta(seconds=round(time.monotonic() - start))}] {written}",
-                    file=sys.stderr,
-                    flush=True,
-                )
+                elapsed = timedelta(seconds=round(time.monotonic() - start))
+                print(f"[{elapsed}] {written}", file=sys.stderr, flush=True)
 
     writer = threading.Thread(target=write, daemon=True)
     writer.start()

@@ -65,6 +65,7 @@ class CallFolders:
         """
         assert log.store is not None
         ended = {wanted.id: run for wanted in log.pending if (run := self._outcome(wanted)) is not None}
+        ended = {number: log.judged(run) for number, run in ended.items()}
         all_failed = all(run.failed for run in ended.values())
         if all_failed and all(log.run(number).failed for number in log.finished()):
             self._require_readable(ended.values())

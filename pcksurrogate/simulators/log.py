@@ -164,6 +164,12 @@ class RunLog:
             self._joined[number] = replace(joined, purpose=calls[0].purpose)
         return self.expected.sized(self._joined[number])
 
+    def judged(self, call: Run) -> Run:
+        """The call as it came, failed if its outputs do not suit the data, in their values or in their number."""
+        call = self.conditions.judged(call)
+        is_whole_run = self.conditions.is_plain([call]) and self.conditions.point_of(call.x) is not None
+        return self.expected.sized(call) if is_whole_run else call
+
     def has_failed(self, number: int) -> bool:
         """Whether a finished run had failed when it ended. That is quicker than to match it to the data."""
         return any(self.outcomes[part].failed for part in self._parts[number])

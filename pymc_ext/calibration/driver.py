@@ -164,6 +164,7 @@ def calibrate(
             job.ask(engine.workers if asynchronous else sys.maxsize)
             show()
             engine.make(engine.log.pending, refill if asynchronous else None)
+        report(job.status().line(), len(engine.log.finished()))
         result = job.result()
     warn_about(result)
     return result

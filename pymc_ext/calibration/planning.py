@@ -59,7 +59,7 @@ def duplicate_stragglers(context: Context, batch: Batch, room: int, cohort: int)
     sooner only if the delay was the worker's or chance. These are the backup tasks of Dean and Ghemawat (2008).
     """
     log, options, count = context.log, context.options, 0
-    for row in awaited(context, batch) if batch.needed == 1 and not batch.unplanned else ():
+    for row in awaited(context, batch) if not batch.unplanned else ():
         last = batch.attempts[row][-1]
         begun, running = (
             log.last_id + 1 - last.cohort,

@@ -98,9 +98,9 @@ def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
         # The solver is too quick to be worth sending out, so it is the counts that share the cores.
         counts = experiment.counts[::-1]
         processes = min(experiment.file.run.workers or cores(), len(counts))
-        with progress_bar(len(counts), processes > 1) as report:
+        with progress_bar(len(counts), processes > 1, lines=True) as report:
             report(f"fitting {some(experiment.counts)} traps", 0)
-            jobs = [(experiment, count, out) for count in counts]
+            jobs = [(experiment, count, out, processes == 1) for count in counts]
             for count, packed in zip(counts, starmap(_calibrate, jobs, processes), strict=True):
                 results = {count: cloudpickle.loads(packed)} | results
                 report(f"fitted {len(results)} of {len(counts)} counts", len(results))
@@ -116,7 +116,7 @@ def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
     return found
 
 
-def _calibrate(experiment: Experiment, count: int, out: Path | None) -> bytes:
+def _calibrate(experiment: Experiment, count: int, out: Path | None, progress: bool) -> bytes:
     """One count's result, pickled here because joblib's own pickler fails on a model with a CustomDist."""
     settings = experiment.file.run
     # Correlated errors leave a much wider posterior for the surrogate to cover.
@@ -133,6 +133,7 @@ def _calibrate(experiment: Experiment, count: int, out: Path | None) -> bytes:
             random_seed=settings.seed,
             model=partial(trap_model, experiment=experiment, count=count),
             exact=min(EXACT_DRAWS, runs // 2) if runs >= 1000 else 0,
+            progress=progress,
         )
     if out is not None:
         result.save(out / f"traps_{count}")

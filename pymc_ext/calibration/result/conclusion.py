@@ -44,12 +44,16 @@ def conclude(
     model = posterior.model(context.builder, pm.Model)
     draws, evidence, error, information = _weigh(context, answer, posterior, seed)
     best = best_of(landscape, context.table, draws.pooled)
-    if data is None:
-        cautions = predictive_cautions(model, target, draws.pooled, rng)
-    else:
-        cautions = residual_cautions(data, best.outputs, best.values, context.domain.dimension) + _zero_roots(
-            data
+    cautions = []
+    # While the search goes on, a poor fit says nothing about the model.
+    if checkpoint or search.finished:
+        cautions += (
+            predictive_cautions(model, target, draws.pooled, rng)
+            if data is None
+            else residual_cautions(data, best.outputs, best.values, context.domain.dimension)
         )
+    if data is not None:
+        cautions += _zero_roots(data)
         evidence += float(data.log_slopes().sum())
     cautions += parameter_cautions(question.parameters, target.inputs(landscape.prior), answer.final_inputs)
     if check.trusted and not question.listed:
