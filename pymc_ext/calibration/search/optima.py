@@ -82,9 +82,7 @@ class Optima:
 
     def needs_more_care(self) -> bool:
         """After a poor fit, a better optimum is likelier to exist."""
-        if poor := bool(self.found) and self.landscape.options.stricter_after_poor_fit and self.fits_poorly():
-            log_decision("The best fit is still poor.", rule="stricter_after_poor_fit")
-        return poor
+        return bool(self.found) and self.landscape.options.stricter_after_poor_fit and self.fits_poorly()
 
     def most_unseen(self) -> float:
         """The share of unseen optima at which the search may end."""
@@ -240,6 +238,8 @@ class FindOptimum(Task):
             optima.found.index(optimum) + 1,
             optimum.value,
         )
+        if optima.needs_more_care():
+            log_decision("The best fit is still poor.", rule="stricter_after_poor_fit")
         return None
 
 
