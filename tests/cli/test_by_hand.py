@@ -33,7 +33,11 @@ def bare(study):
 
 
 def pending(study):
-    return pd.read_csv(study.parent / "results" / "pending.csv", index_col="id", dtype=str).astype(float).rename(int)
+    return (
+        pd.read_csv(study.parent / "results" / "pending.csv", index_col="id", dtype=str)
+        .astype(float)
+        .rename(int)
+    )
 
 
 def outputs_of(calls):

@@ -104,7 +104,9 @@ class Search(Stage):
         to_come = len(self._under_way(NewStart)) + (unscreened and not context.has_many_workers)
         # Many workers would begin at once all the starts that a poor fit asks for, while the usual ones may yet mend it.
         is_early = context.has_many_workers and optima.unseen_share() > options.most_unseen
-        wants_start = optima.unseen_share(to_come) > (options.most_unseen if is_early else optima.most_unseen())
+        wants_start = optima.unseen_share(to_come) > (
+            options.most_unseen if is_early else optima.most_unseen()
+        )
         if not modes:
             hopeless = (
                 not candidates.points and candidates.impossible >= options.most_designs * self._design_size

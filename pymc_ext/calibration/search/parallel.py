@@ -49,7 +49,7 @@ class ConvergeInParallel(Task):
         if not self.jacobians or self.descent.is_over():
             return None
         self.jacobians, self.age, self.failed = self.jacobians - 1, 0, False
-        return Wait(Differentiate(self.descent, self.descent.landscape.options.jacobian_quorum), self._step)
+        return Wait(Differentiate(self.descent), self._step)
 
     def _step(self, _: object = None) -> Step:
         descent, landscape, options = self.descent, self.descent.landscape, self.descent.landscape.options
@@ -74,23 +74,18 @@ class ConvergeInParallel(Task):
         )
         self.offsets = descent.differences(centre) if is_due and self.jacobians else np.empty((0, len(step)))
         self.jacobians -= bool(len(self.offsets))
-        points = np.vstack([unit, centre + self.offsets])
-        return Wait(batch_at(landscape, points, options.jacobian_quorum if len(self.offsets) else options.x_q), self._stepped)
+        needed = 1.0 if len(self.offsets) else options.step_quorum
+        return Wait(batch_at(landscape, np.vstack([unit, centre + self.offsets]), needed), self._stepped)
 
     def _stepped(self, batch: Batch) -> Step:
         descent, landscape, options = self.descent, self.descent.landscape, self.descent.landscape.options
         trials, origin = list(map(landscape.point, self.z, batch.outputs)), descent.point
-        outputs, arrived = batch.outputs[len(trials) :], np.flatnonzero(batch.arrived[len(trials) :])
-        if len(arrived) and not batch.arrived[0] and not self.failed:
-            # A point beside the first step stands in for it, since the differences need a centre.
-            shift, self.offsets = self.offsets[arrived[0]], self.offsets - self.offsets[arrived[0]]
-            trials[0] = landscape.point(landscape.locate(trials[0].unit + shift, self.z[0]), outputs[arrived[0]])
         best, centre = max(trials, key=lambda point: point.value), origin if self.failed else trials[0]
         gain, step, was_fresh = best.value - origin.value, best.unit - origin.unit, not self.age
         self.was_good = gain > options.good_step * descent.model.gain(step)
         end = best if gain > 0 else origin
         if len(self.offsets) and centre.value > -np.inf and (gain > 0 or self.failed):
-            descent.fit_differences(self.offsets, outputs - centre.outputs)
+            descent.fit_differences(self.offsets, batch.outputs[len(trials) :] - centre.outputs)
             descent.broyden_update(end, centre)
             self.age = int(end is not centre)
         elif gain > 0 or not was_fresh:

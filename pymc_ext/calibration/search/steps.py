@@ -46,7 +46,6 @@ class Differentiate(Task):
     """Renew the Jacobian by forward differences. One whose run fails is tried backwards."""
 
     descent: Descent
-    needed: float = 1.0
     offsets: Array = field(default_factory=lambda: np.empty(0))
     changes: Array = field(default_factory=lambda: np.empty(0))
     reversed: Array = field(default_factory=lambda: np.empty(0, bool))
@@ -54,7 +53,7 @@ class Differentiate(Task):
     def start(self) -> Step:
         descent, unit = self.descent, self.descent.point.unit
         self.offsets = descent.differences(unit)
-        return Wait(batch_at(descent.landscape, unit + self.offsets, self.needed), self._went_forwards)
+        return Wait(batch_at(descent.landscape, unit + self.offsets), self._went_forwards)
 
     def _went_forwards(self, batch: Batch) -> Step:
         descent, unit = self.descent, self.descent.point.unit
