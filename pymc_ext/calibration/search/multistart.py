@@ -102,7 +102,7 @@ class Search(Stage):
         # With few workers, screening supplies the last start. Many would idle meanwhile.
         unscreened = options.screening and (not modes or self.screened_modes < len(modes))
         to_come = len(self._under_way(NewStart)) + (unscreened and not context.has_many_workers)
-        # Many workers would begin at once all the starts that a poor fit asks for, while the usual ones may yet mend it.
+        # Many workers would at once begin all the starts that a poor fit asks for, though the first may mend it.
         is_early = context.has_many_workers and optima.unseen_share() > options.most_unseen
         wants_start = optima.unseen_share(to_come) > (
             options.most_unseen if is_early else optima.most_unseen()
