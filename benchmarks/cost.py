@@ -1,6 +1,6 @@
 """What `calibrate` and `fit` cost in runs and in time, beside other methods and an earlier release.
 
-Run: python -m benchmarks.cost [least_squares] [vbmc] [against_runs] [own_time] [fit_time] [workers]
+Run: python -m benchmarks.cost [least_squares] [vbmc] [against_runs] [own_time] [fit_time]
 """
 
 import json
@@ -10,17 +10,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import replace
-from functools import partial
 
-import joblib
 import numpy as np
 from matplotlib.figure import Figure
 
 import pcksurrogate as pck
 import pymc_ext as px
 from benchmarks import direct, published
-from benchmarks.common import RESULTS, main, show, timed, trials
+from benchmarks.common import RESULTS, main, show, trials
 from benchmarks.own_time import FITTED
 from benchmarks.problems import REALISTIC, ROOT, available, problem
 from pymc_ext.diagnostics.regions import scalar_draws
@@ -125,30 +122,5 @@ def fit_time():
     show("An automatic fit where no break is slanted", in_both_releases("fit", FITTED))
 
 
-def sleeping(seed, count):
-    def slow(x):
-        time.sleep(1)
-        return simulator(x)
-
-    known = problem("bruno")
-    simulator = known.simulator  # The workers need load nothing else.
-    known.calibrate(seed, 60)  # Loads the compiled code.
-    result, seconds = timed(partial(replace(known, simulator=slow).calibrate, seed, workers=count))
-    return {
-        "workers": count,
-        "runs": result.runs.sizes["run"],
-        "trusted": result.check.trusted,
-        "seconds": seconds,
-    }
-
-
-def workers():
-    if available(["bruno"]):
-        rows = [sleeping(seed, 16) for seed in range(3)]
-        # These hardly use a core, so they can run side by side.
-        rows += joblib.Parallel(3)(joblib.delayed(sleeping)(seed, 1) for seed in range(3))
-        show("Bruno's model, sleeping for a second in each run, with three seeds", rows)
-
-
 if __name__ == "__main__":
-    main(least_squares, vbmc, against_runs, own_time, fit_time, workers)
+    main(least_squares, vbmc, against_runs, own_time, fit_time)

@@ -10,10 +10,16 @@ from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 # sbatch starts the job's script at once, on this machine. The job's number is that of its process group.
-BATCH_COMMANDS = {
-    "sbatch": 'cp "$1" "$0.$$"\nsetsid bash "$0.$$" >/dev/null 2>&1 </dev/null &\necho "Submitted batch job $!"',
-    "scancel": 'kill -- "-$1" 2>/dev/null\nexit 0',
-}
+SBATCH = """
+if [ "$1" = --wait ]; then
+    for task in $(seq "${2#--array=1-}"); do SLURM_ARRAY_TASK_ID=$task sh "$3"; done
+    exit
+fi
+cp "$1" "$0.$$"
+setsid bash "$0.$$" >/dev/null 2>&1 </dev/null &
+echo "Submitted batch job $!"
+"""
+BATCH_COMMANDS = {"sbatch": SBATCH, "scancel": 'kill -- "-$1" 2>/dev/null\nexit 0'}
 SERVER = """
 import functools, math, os, time, umbridge
 from aiohttp import web
@@ -73,7 +79,7 @@ def surroundings(page, folder):
     """What a page of the manual takes its reader to have. Yields the address of the UM-Bridge server, if any."""
     text = page.read_text("utf-8")
     with ExitStack() as stack:
-        if "SLURMCluster(" in text:
+        if "SLURMCluster(" in text or "sbatch" in text:
             stack.enter_context(batch_system(folder))
         decay = "return [[x[0][0] * math.exp(-x[0][1] * t) for t in range(5)]]"
         yield stack.enter_context(umbridge_server(decay, [2], [5])) if "UMBridge(" in text else ""

@@ -3,7 +3,7 @@
 - A block after a sentence that ends "as `name`:" is saved as that file.
 - Other ``python`` blocks run in one interpreter. A ``text`` block after "prints:" shows what the last printed.
 - In a ``console`` block, each line after ``$`` is run, and the lines below it show what it prints.
-- ``sh`` blocks install or test the project itself, as ``.ci/run`` does.
+- Other ``sh`` blocks install or test the project itself, as ``.ci/run`` does.
 """
 
 import contextlib
@@ -24,6 +24,8 @@ BLOCK = re.compile(r"^(?P<lead>.*)\n\n```(?P<kind>.*)\n(?P<body>(?s:.*?))^```$",
 # What stands for the reader's own folder, in the paths that a command prints.
 HOME = "..."
 SERVER = "http://localhost:4242"
+# The exit status of a command that leaves calls to its reader.
+PENDING = 4
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,6 @@ def _run_python(code: str, names: dict[str, Any], place: Path) -> str:
 def _run_command(command: str, place: Path) -> str:
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(command, shell=True, cwd=place, env=environment, capture_output=True, text=True)
-    if done.returncode:
+    if done.returncode not in (0, PENDING):
         raise RuntimeError(f"{command} ended with status {done.returncode}:\n{done.stdout}{done.stderr}")
     return done.stderr + done.stdout
