@@ -40,12 +40,16 @@ def trial_without(rule, name, seed, budget):
 
 
 def ablate(jobs):
-    """For each rule, what switching it off changes in the trials where it acted."""
+    """For each rule, what switching it off changes in the trials where it acted.
+
+    Trials that are not trusted with all rules take most of the time and seldom change, so only the first seed's are
+    repeated.
+    """
     name, pairs = f"{label()}-ablation", []
     # One seed after another, so that a study that is stopped early has as many trials of each rule.
     for seed in dict.fromkeys(job[1] for job in jobs):
         whole = scored(continued(name, trial_without, [("", *job) for job in jobs if job[1] == seed]))
-        acted = whole.explode("acted").dropna(subset="acted")
+        acted = whole[whole["trusted"] | (not pairs)].explode("acted").dropna(subset="acted")
         without = continued(name, trial_without, [(row.acted, *row.job[1:]) for row in acted.itertuples()])
         pairs.append(acted.reset_index().join(scored(without), rsuffix="_off"))
     table = pd.concat(pairs)
