@@ -91,7 +91,7 @@ def lines_with_digits(path: Path) -> int:
 def _separator(lines: list[tuple[int, str]]) -> str:
     """The separator that leaves the least of the data rows as text, and splits the header too."""
 
-    def merit(separator: str) -> tuple[float, bool, bool]:
+    def merit(separator: str) -> tuple[float, bool, bool, bool]:
         try:
             rows = _split(lines, separator)
         except csv.Error:
@@ -102,16 +102,21 @@ def _separator(lines: list[tuple[int, str]]) -> str:
             for row in rows
             if row.has_numbers() or (row.marker == "#" and any(map(is_number, row.cells[1:])))
         ]
-        if not data or (separator != "," and sum(_has_stray_comma(row) for row in data) > len(data) / 2):
-            return 0.0, False, False
+        strays = 0 if separator == "," else sum(map(_has_stray_comma, data))
+        if not data or strays > len(data) / 2:
+            return 0.0, False, False, False
         width = Counter(len(row.cells) for row in data).most_common(1)[0][0]
         numeric = sum(sum(map(is_number, row.cells)) / len(row.cells) for row in data)
-        above = [row for row in rows if row.number < data[0].number][-2:]
+        fits = [len(row.cells) == width for row in rows if row.number < data[0].number]
+        # With spaces, "well 3,100.0" has a number too, but then the line above the table does not fit.
+        if strays and not all(fits[-1:]):
+            return 0.0, False, False, False
         # A half, so that one odd line cannot decide between "1,5" as one cell and as two.
         return (
             round(2 * numeric / len(lines)) + (len(data) > len(lines) / 3),
-            any(len(row.cells) == width for row in above),
+            any(fits[-2:]),
             width > 1,
+            all(fits[-1:]) and not strays,
         )
 
     present = [s for s in SEPARATORS[:3] if sum(s in line for _, line in lines) > len(lines) / 2]

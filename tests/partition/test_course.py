@@ -28,11 +28,11 @@ def test_nearly_every_run_is_on_its_true_side(level, outputs):
 def test_the_share_is_that_of_a_refit_and_its_gradient_matches_differences():
     solution = solved(HILLS + (PLANE > 0), HILLS**2)
     score, levels = _Score(solution), 4 * PLANE
-    (share,), (gradient,) = score.left(levels[None])
+    (share,), (gradient,) = score.with_gradients(levels[None])
     step = np.column_stack([np.ones(len(POINTS)), POINTS]) / (1 + np.exp(-levels[:, None]))
     root = solution.precision_root
     white = root @ solution.problem.scores
     assert share == pytest.approx(np.linalg.lstsq(root @ step, white)[1].sum() / np.sum(white**2), rel=1e-4)
     way = 1e-4 * np.random.default_rng(1).normal(size=len(POINTS))
-    above, below = score.left(np.array([levels + way, levels - way]))[0]
+    above, below = score.with_gradients(np.array([levels + way, levels - way]))[0]
     assert gradient @ way == pytest.approx((above - below) / 2, rel=1e-3)

@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import HealthCheck, given, settings, strategies as st
+from hypothesis import HealthCheck, example, given, settings, strategies as st
 
 from pcksurrogate.tables import read_numbers, read_table
 
@@ -114,6 +114,7 @@ def test_a_row_that_could_be_either_is_refused(saved, text, column, message):
     st.sampled_from(["{}", "2020-01-0{}", "S{}", "#{}", "well {}"]),
     st.sampled_from(["", "-----\n", "© Lab\n"]),
 )
+@example(values=[0.0, None, 100.0], label="well {}", footer="")
 def test_gaps_anywhere_keep_their_rows(saved, values, label, footer):
     rows = (f"{label.format(i)},{'' if v is None else v}\n" for i, v in enumerate(values, 1))
     found = read_table(saved(f"A title\nid,y\n{''.join(rows)}{footer}"), "y").column("y")
