@@ -18,20 +18,7 @@ from benchmarks.common import main, show, trials
 from benchmarks.problems import ROOT, available, problem
 from pymc_ext.diagnostics.regions import scalar_draws
 
-HAS_AVX2 = bool({"AVX2", "X86_V3"} & set(np.show_config("dicts")["SIMD Extensions"].get("found", [])))
 SEEDS = range(100, 110)
-# This turns AVX-512 off in NumPy, OpenBLAS and Numba, so that they round as on another kind of processor.
-OTHER_PROCESSOR = {
-    "NPY_DISABLE_CPU_FEATURES": " ".join(
-        name
-        for name in np.show_config("dicts")["SIMD Extensions"].get("found", [])
-        if "512" in name or "V4" in name
-    ),
-} | (
-    {"OPENBLAS_CORETYPE": "Haswell", "NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
-    if HAS_AVX2
-    else {}
-)
 
 
 def on_simulated_clock(job, simulator, workers, duration):

@@ -42,6 +42,8 @@ def read_outcomes(path: Path, log: RunLog) -> tuple[dict[int, Run], list[str]]:
                 empty += [number] * (number in log.unfinished)
                 continue
             outcome = read_told(log, number, _outputs(log, x, own[first : len(row.cells)]))
+            if outcome.failed:
+                _require_stated_failure(row.cells[first:], own[first:])
             if not are_same(outcomes.setdefault(number, outcome), outcome):
                 raise InputError(f"Call {number} stands further up with other outputs. Keep one of the rows.")
         except InputError as error:
@@ -66,6 +68,12 @@ def _require_same_point(log: RunLog, number: int, x: Array, repeated: Array) -> 
             f"Call {number} is at {log.domain.describe(x)}, but this row has {log.domain.describe(repeated)}. "
             "Check that the table belongs to this output folder, and that its rows were not mixed up."
         )
+
+
+def _require_stated_failure(cells: Sequence[str], values: Array) -> None:
+    """A cell that is only empty may have been forgotten, or cut off."""
+    if not all(cells) and all(np.isfinite(value) for cell, value in zip(cells, values, strict=False) if cell):
+        raise InputError("Some of its outputs are empty. Fill them in, or write NaN there if the run failed.")
 
 
 def _outputs(log: RunLog, x: Array, values: Array) -> object:

@@ -16,7 +16,7 @@ from hypothesis.extra.numpy import arrays
 
 import pymc_ext as px
 from benchmarks.problems import ROOT, T, problem
-from benchmarks.workers import OTHER_PROCESSOR, on_simulated_clock
+from benchmarks.workers import on_simulated_clock
 from pymc_ext.calibration import Status
 from pymc_ext.calibration.checkpoint import UnusableCheckpoint, decode, encode
 from pymc_ext.calibration.tasks import Attempt
@@ -29,6 +29,7 @@ from tests.calibration.test_calibrate import (
     calibrate,
     decay,
 )
+from tests.other_processor import OTHER_PROCESSOR
 
 pytestmark = pytest.mark.filterwarnings("error:The posterior is not trusted")
 

@@ -113,6 +113,7 @@ HEADER = ",".join(["id", *(f"y{i}" for i in range(21))])
         ([HEADER, row(2), row(4), row(3, 20)], "20 outputs, where 21"),
         ([HEADER, row(2), row(4), row(3, 22)], "23 cells"),
         ([row(2, 22), row(3, 22)], "22 outputs, where 21"),
+        ([HEADER, row(2), row(3, 20) + ","], "Some of its outputs are empty"),
         ([HEADER, row(2), row(3.5)], "'3.5' is no call's id"),
         ([HEADER, row(2), row(3, value="abc")], "'abc' is not a number"),
         ([HEADER.replace("id", "run"), row(2)], "must be called id"),
