@@ -41,8 +41,13 @@ def report(title, table):
         show("The p-value of uniform ranks, among the trusted trials", [chances])
 
 
+def quick_jobs(seeds):
+    """No trial of theoph has been trusted, and one takes as long as fifteen others."""
+    return [job for job in jobs(range(seeds)) if job[0] != "theoph"]
+
+
 def quick():
-    report("Four seeds of the tuning models", continued(label(), run_trial, jobs(range(4))))
+    report("Four seeds of the quick tuning models", continued(label(), run_trial, quick_jobs(4)))
 
 
 def tuning():
@@ -52,11 +57,7 @@ def tuning():
 def ablation():
     from benchmarks.yardstick.ablation import ablate
 
-    # No rule has ever made a trial of theoph trusted, and one takes as long as ten others.
-    show(
-        "Each rule switched off, on eight seeds",
-        ablate([job for job in jobs(range(8)) if job[0] != "theoph"]),
-    )
+    show("Each rule switched off, on eight seeds", ablate(quick_jobs(8)))
 
 
 def set_aside():

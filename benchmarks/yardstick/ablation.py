@@ -66,5 +66,4 @@ def _changes(rule, pairs):
         "trusted but not exact, on": sum(pairs["trusted"] & ~pairs["exact"]),
         "off": sum(pairs["trusted_off"] & ~pairs["exact_off"]),
         "runs, off / on": both["runs_off"].sum() / max(both["runs"].sum(), 1),
-        "seconds, off / on": both["seconds_off"].sum() / max(both["seconds"].sum(), 1e-9),
     }

@@ -60,12 +60,12 @@ class RefineAndCheck(Task):
         if (
             not survey
             and self.uncertainty.error < self.ready
-            and (self.uncertainty.open_ends or self._is_ready)
+            and (len(self.uncertainty.open_ridges) or self._is_ready)
         ):
             self.uncertainty = refinement.sample(survey=True)
         log_decision(
-            "Round %d expects an error of %.2g, with %.2g of the mass hidden and %d open ends.",
-            *(self.round, self.uncertainty.error, self.uncertainty.hidden, self.uncertainty.open_ends),
+            "Round %d expects an error of %.2g, with %.2g of the mass hidden and %d open ridges.",
+            *(self.round, self.uncertainty.error, self.uncertainty.hidden, len(self.uncertainty.open_ridges)),
         )
         if self.checks or (not self._is_ready and self.round >= options.slow_rounds):
             return Wait(self.noise, self._refine)
@@ -153,7 +153,7 @@ def sample_answer(refinement: Refinement, uncertainty: Uncertainty) -> Answer:
         sampled,
         x,
         uncertainty.hidden,
-        uncertainty.open_ends,
+        len(uncertainty.open_ridges),
         bool(question.exact),
         nothing,
     )

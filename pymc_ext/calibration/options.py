@@ -22,12 +22,8 @@ class Options:
     # ---- Optional rules of the search
     # After a step that leaves a curved valley, try a second one back into it.
     second_order_correction: bool = _rule()
-    # Begin later descents far from the earlier ones, rather than at the next best candidate.
-    distant_starts: bool = _rule()
     # Pass over candidates that give the outputs of a known optimum, as on a plateau.
     skip_uninformative_starts: bool = _rule()
-    # In later starts, keep the inputs in which all competing optima agree.
-    partial_restarts: bool = _rule()
     # Try to leave a lesser optimum, by giving one input the value that it has in a mode.
     escapes: bool = _rule()
     # Profile the modes along the inputs in which other optima differ from them.
@@ -38,16 +34,8 @@ class Options:
     stricter_after_poor_fit: bool = _rule()
 
     # ---- Optional rules of the refinement
-    # Weight the particles towards the tails of each marginal.
-    umbrella_sampling: bool = _rule()
-    # In a survey, also temper from a mode's whole region.
-    tempering_from_region: bool = _rule()
     # In a survey, profile the surrogate along each input, to seed particles and to find open ridges.
     surrogate_profiles: bool = _rule()
-    # Count a tail as open if Laplace's estimate gives it far more mass than the particles do.
-    unreached_tails: bool = _rule()
-    # Go on while new runs land in the bulk, where the surrogate had all but ruled them out.
-    underrated_runs: bool = _rule()
     # Place runs on both sides of a jump, to locate it.
     runs_across_jumps: bool = _rule()
 
@@ -99,14 +87,8 @@ class Options:
     most_top_ups: int = 3
     # A start is chosen among two candidates for each earlier start, up to this many starts.
     choice_grows_until: int = 8
-    # A distant start is the remotest among the best of every this many candidates.
-    distant_among: int = 3
     # An earlier run stands in for a point of a design if it lies this near.
     near_enough: float = 0.15
-    # This many starts are free in every input, before partial restarts begin.
-    whole_starts: int = 4
-    # A partial restart is the remotest of this many. More would only find the corners.
-    restart_choices: int = 12
     # The search goes on until at most this share of further starts is likely to end in an unseen optimum. That takes
     # 4 starts if all agree, 6 if they find two optima, and 9 for three. After a poor fit it takes 7, 12 and 16.
     most_unseen: float = 0.2
@@ -156,8 +138,6 @@ class Options:
     smooth_residuals: float = 0.8
     # Two optima are one if the ridge between them dips by less than this.
     shallow: float = 3.0
-    # Optima agree in an input if they differ by less than this.
-    agreement: float = 0.06
     # A lesser optimum is left along at most this many inputs, with at most this many Jacobians for each. They are
     # those in which it differs from a mode by at least this share of its largest difference.
     escape_inputs: int = 3
@@ -256,10 +236,8 @@ class Options:
     temperature: float = 1.3
     # SMC's moves at each stage and at the last.
     particle_moves: tuple[int, int] = (3, 6)
-    # The shares of a starting mixture: most for what is known, and enough for a second guess to take hold.
+    # The shares of a starting mixture: most for the last particles, and enough for the seeds to take hold.
     mixture_shares: tuple[float, float] = (0.7, 0.3)
-    # A Gaussian that fills a region has at most this sd, since a wider one would have no draw inside the bounds.
-    widest_sd: float = 0.3
 
     # ---- The refinement: what is not known yet
     # A place is unknown if its log-likelihood has a larger error than this, or lies beyond this share of its region's
@@ -271,13 +249,6 @@ class Options:
     # radius, or less sure than it is low.
     open_depth: float = 5.0
     open_edge: float = 0.8
-    # A run is underrated if it beats its predicted log-likelihood by this.
-    underrated: float = 2.0
-    # A tail begins this many sds out. It matters if it may add this share to a variance, and is unreached if the
-    # particles give it this many times less. Laplace's estimate is no closer than that.
-    tail_sds: float = 5.0
-    tail_share: float = 0.5
-    tail_shortfall: float = 8.0
     # The surrogate's error bars are scaled by the errors of this many last rounds, once there are this many errors.
     scaling_rounds: int = 2
     fewest_errors: int = 4

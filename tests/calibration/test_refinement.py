@@ -11,7 +11,6 @@ from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.refinement import AddRuns, Refinement
 from pymc_ext.calibration.refinement.regions import depth, enclose
 from pymc_ext.calibration.sampling import chains
-from pymc_ext.calibration.sampling.umbrella import Umbrella
 from pymc_ext.calibration.search import Search
 from pymc_ext.calibration.tasks import Stage
 from pymc_ext.samplers.mixture import Mixture
@@ -32,12 +31,6 @@ def test_a_region_holds_its_members_with_a_margin(dimension, count, seed):
     assert np.all(
         region.half_widths < 3 * np.sqrt(dimension) * (np.ptp(members, axis=0) + 0.01 if count > 1 else 1)
     )
-
-
-def test_the_umbrella_lifts_the_tails_and_leaves_the_bulk():
-    umbrella = Umbrella.over(np.random.default_rng(0).normal(size=(20_000, 2)), np.ones(20_000))
-    bulk, tail, far = umbrella.log_lift(np.array([[0.5, -1], [0, 3], [9, 0]]))
-    assert bulk == 0 and 1 < tail < 2.5 < far
 
 
 def test_smc_runs_that_disagree_start_again_from_all_they_found():
@@ -61,19 +54,19 @@ def test_smc_runs_that_disagree_start_again_from_all_they_found():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_no_check_is_tried_while_new_runs_beat_their_prediction_in_the_bulk(seed):
-    """The model is linear, so every surrogate is exact. The errors are put in by hand, whatever path a seed takes."""
+def test_no_check_is_tried_until_new_runs_have_borne_the_surrogate_out(seed):
+    """The model is linear, so every surrogate is exact, whatever path a seed takes."""
     design, rng = np.column_stack([np.ones(10), np.linspace(0, 1, 10)]), np.random.default_rng(seed)
     context = context_of({"a": (-1, 1), "b": (-1, 1)}, 10, observed=np.zeros(10), sigma=0.05)
     carry_out(search := Search.beginning(context, 0, rng), context, design.dot)
     refinement = Refinement.of(context, search.findings().modes, rng)
     for _ in range(3):
         refinement.fit()
-        (stage := Stage()).begin(AddRuns(refinement, refinement.sample(survey=True), 12))
+        uncertainty = refinement.sample(survey=True)
+        assert refinement.runs or not uncertainty.is_below(0.2)
+        (stage := Stage()).begin(AddRuns(refinement, uncertainty, 12))
         carry_out(stage, context, design.dot)
     refinement.fit()
-    assert not len(refinement.underrated) and refinement.sample(survey=False).is_below(0.2)
-    for place, is_open in (([0.0, 0.0], True), ([0.1, 0.1], False)):
-        refinement.underrated = context.landscape.locate(context.domain.to_unit(np.array(place)))[None]
-        uncertainty = refinement.sample(survey=False)
-        assert uncertainty.underrated == is_open and uncertainty.is_below(0.2) != is_open
+    assert refinement.sample(survey=False).is_below(0.2)
+    refinement.error_ratios = [np.full(12, 1e12)]
+    assert not refinement.sample(survey=False).is_below(0.2)

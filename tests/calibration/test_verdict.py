@@ -42,7 +42,7 @@ GOOD = {
     "sampled": sampled(),
     "search": searched(),
     "hidden_mass": 0.0,
-    "open_ends": 0,
+    "open_ridges": 0,
     "corrected": False,
     "noise": None,
 }
@@ -62,7 +62,7 @@ REFUSED = [
     (Reason.INACCURATE, {"comparison": compared(np.append(np.zeros(39), 1.8))}, "sd 0.28"),
     (Reason.INACCURATE, {"comparison": compared(np.append(np.zeros(39), -np.inf))}, "not accurate"),
     (Reason.HIDDEN_MASS, {"hidden_mass": 0.11}, "About 11%"),
-    (Reason.OPEN_RIDGE, {"open_ends": 1}, "A ridge"),
+    (Reason.OPEN_RIDGE, {"open_ridges": 1}, "A ridge"),
     (Reason.NOISY_SIMULATOR, {"comparison": compared(normal(40)), "noise": np.full(4, 0.5)}, "noise of 0.5"),
     (Reason.NOT_CONVERGED, {"sampled": sampled(Z + 0.3 * np.arange(4)[:, None, None])}, "R-hat is 1.0"),
     (Reason.NOT_CONVERGED, {"sampled": sampled(Z[:, :60])}, "effective size"),

@@ -25,7 +25,7 @@ class Answer:
     sampled: Sampled
     x: Array
     hidden_mass: float
-    open_ends: int
+    open_ridges: int
     corrected: bool
     comparison: Comparison
     noise: Array | None = None
@@ -52,7 +52,7 @@ class Answer:
             self.sampled,
             search,
             self.hidden_mass,
-            self.open_ends,
+            self.open_ridges,
             self.corrected,
             self.noise,
             ended,

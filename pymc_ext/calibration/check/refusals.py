@@ -135,18 +135,17 @@ def of_weights(weights: WeightFigures, corrected: bool) -> Refusal | None:
     )
 
 
-def of_unknown_places(hidden_mass: float, open_ends: int) -> Refusal | None:
+def of_unknown_places(hidden_mass: float, open_ridges: int) -> Refusal | None:
     if hidden_mass > limits.MOST_HIDDEN_MASS:
         return Refusal(
             Reason.HIDDEN_MASS,
             f"About {hidden_mass:.0%} of the posterior, or of its spread, may lie where the surrogate is "
             "too unsure to tell.",
         )
-    if open_ends:
+    if open_ridges:
         return Refusal(
             Reason.OPEN_RIDGE,
-            "A ridge of the posterior leads to where the surrogate is too unsure, or the ridge too thin, "
-            "to tell what it holds.",
+            "A ridge of the posterior leads to where the surrogate is too unsure to tell what it holds.",
         )
     return None
 

@@ -91,14 +91,14 @@ def judge(
     sampled: Sampled,
     search: SearchSummary,
     hidden_mass: float,
-    open_ends: int,
+    open_ridges: int,
     corrected: bool,
     noise: Array | None,
     ended: bool = True,
 ) -> Verdict:
     """Judge the `sampled` draws, by the `comparison` at some of them. A job that has not `ended` is never trusted.
 
-    `hidden_mass` and `open_ends` are the refinement's. If the draws are `corrected`, they are resampled by their
+    `hidden_mass` and `open_ridges` are the refinement's. If the draws are `corrected`, they are resampled by their
     importance weights. `noise` is the simulator's own in each output, in units of σ, if it was measured.
     """
     weights = WeightFigures.of(comparison)
@@ -106,7 +106,7 @@ def judge(
         refusals.of_search(search),
         refusals.of_failures(comparison),
         refusals.of_weights(weights, corrected),
-        refusals.of_unknown_places(hidden_mass, open_ends),
+        refusals.of_unknown_places(hidden_mass, open_ridges),
     ]
     found, cure = list(filter(None, of_runs)), []
     if not ended:

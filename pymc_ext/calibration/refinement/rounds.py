@@ -25,14 +25,13 @@ class Refinement:
     """What is carried from one round to the next.
 
     The `modes` were fitted to the table's first `rows`, and the rounds and checks have made this many `runs`. The
-    `confirmed` rows were about as good as predicted, and the z in `underrated` far better. `error_ratios` has, for
-    each of the last batches, its errors over those that the surrogate expected.
+    `confirmed` rows were about as good as predicted. `error_ratios` has, for each of the last batches, its errors
+    over those that the surrogate expected.
     """
 
     context: Context
     modes: list[Mode]
     rng: np.random.Generator
-    underrated: Array
     rows: int = 0
     runs: int = 0
     confirmed: set[int] = field(default_factory=set)
@@ -40,13 +39,7 @@ class Refinement:
 
     @classmethod
     def of(cls, context: Context, modes: list[list[Linearization]], rng: np.random.Generator) -> Refinement:
-        landscape = context.landscape
-        return cls(
-            context,
-            [Mode.around(landscape, mode) for mode in modes],
-            rng,
-            np.empty((0, landscape.target.size)),
-        )
+        return cls(context, [Mode.around(context.landscape, mode) for mode in modes], rng)
 
     @property
     def patches(self) -> Patches:
@@ -75,9 +68,9 @@ class Refinement:
                 mode.trace(wider)
         for mode in self.modes:
             with suppress(NoMass):
-                mode.sample(self.posterior, [other.region for other in self.modes], self.rng, survey)
+                mode.sample(self.posterior, [other.region for other in self.modes], self.rng)
         ratios = np.concatenate([np.empty(0), *self.error_ratios])
-        return assess(self.modes, self.posterior, ratios, self.underrated, survey)
+        return assess(self.modes, self.posterior, ratios, survey)
 
     def learn_from(self, z: Array, batch: Batch) -> Comparison:
         """Compare the runs that were made at these z with their predictions, and note how good those were."""
@@ -101,14 +94,13 @@ class Refinement:
 class AddRuns(Task):
     """Make about `count` runs: on open ridges, across jumps, and the rest among each mode's particles.
 
-    The rows of `z` that are `across_jumps` are marked. It `helped` if any of its points was new.
+    Its points are the rows of `z`. It `helped` if any of them was new.
     """
 
     refinement: Refinement
     uncertainty: Uncertainty
     count: int
     z: Array = field(default_factory=lambda: np.empty(0))
-    across_jumps: Array = field(default_factory=lambda: np.empty(0, bool))
     helped: bool = False
 
     def start(self) -> Step:
@@ -121,7 +113,6 @@ class AddRuns(Task):
         each = self.count // (options.jump_one_in * len(modes))
         placed = np.vstack([on_ridges, *(mode.across_jump(each, self.refinement.rng) for mode in modes)])
         self.z = np.vstack([placed, *self._among_particles(placed)])
-        self.across_jumps = np.isin(np.arange(len(self.z)), np.arange(len(on_ridges), len(placed)))
         x = np.clip(context.landscape.target.inputs(self.z), context.domain.low, context.domain.high)
         self.helped = any(context.log.run_at(point) is None for point in x)
         return Wait(Batch(x, "refinement", options.quorum, context.check_runs()), self._evaluated)
@@ -150,11 +141,6 @@ class AddRuns(Task):
         return chosen
 
     def _evaluated(self, batch: Batch) -> Step:
-        refinement = self.refinement
-        comparison = refinement.learn_from(self.z, batch)
-        underrated = comparison.simulator > comparison.surrogate + refinement.context.options.underrated
-        # Across a jump, the side was known to be in doubt.
-        underrated &= np.isfinite(comparison.surrogate) & ~self.across_jumps[batch.arrived]
-        refinement.underrated = comparison.z[underrated]
+        self.refinement.learn_from(self.z, batch)
         self.helped &= bool(batch.arrived.any())
         return None

@@ -9,7 +9,6 @@ from scipy.special import softmax
 
 from pcksurrogate.space import Array
 from pymc_ext.calibration.limits import MOST_HIDDEN_MASS
-from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.refinement.modes import Mode
 from pymc_ext.calibration.refinement.regions import owners
 from pymc_ext.calibration.sampling import SurrogatePosterior
@@ -20,8 +19,7 @@ from pymc_ext.samplers import NoMass
 class Uncertainty:
     """The `error` sd to expect in the log-likelihood, and the posterior's share that is `hidden` in unknown places.
 
-    `open_ridges` has the z of high points that lie at a region's edge, in an unknown place, or out of the particles'
-    reach. `underrated` counts the last round's runs that far beat their prediction, and now lie in the bulk.
+    `open_ridges` has the z of high points that lie at a region's edge, or in an unknown place.
 
     Each of the `modes` that has particles has its share of the `masses`, a `need` for runs, and for each particle a
     weight as the place of one, among the `preferences`.
@@ -30,25 +28,20 @@ class Uncertainty:
     error: float
     hidden: float
     open_ridges: Array
-    underrated: int
     modes: list[Mode]
     masses: Array
     needs: Array
     preferences: list[Array]
 
-    @property
-    def open_ends(self) -> int:
-        return len(self.open_ridges) + self.underrated
-
     def is_below(self, error: float) -> bool:
         """Whether a check is worth its runs."""
-        return self.error < error and self.hidden < MOST_HIDDEN_MASS / 2 and not self.open_ends
+        return self.error < error and self.hidden < MOST_HIDDEN_MASS / 2 and not len(self.open_ridges)
 
 
 def assess(
-    modes: list[Mode], posterior: SurrogatePosterior, error_ratios: Array, underrated: Array, surveyed: bool
+    modes: list[Mode], posterior: SurrogatePosterior, error_ratios: Array, surveyed: bool
 ) -> Uncertainty:
-    """`error_ratios` are recent errors over those that the surrogate expected, and `underrated` are z of runs."""
+    """`error_ratios` are recent errors over those that the surrogate expected."""
     options, target, coordinates = modes[0].landscape.options, posterior.target, posterior.coordinates
     if not (live := [(mode, mode.particles) for mode in modes if mode.particles is not None]):
         raise NoMass
@@ -77,12 +70,10 @@ def assess(
     losses = shares.mean(axis=1) * (np.concatenate(errors) ** 2 + np.concatenate(unknown))
     if surveyed and options.surrogate_profiles:
         ends.append(_open_profiles(modes, posterior, factor))
-    typical = np.median(live[int(np.argmax(masses))][1].log_density)
     return Uncertainty(
         error=float(np.sqrt(shares[:, 0] @ np.concatenate(errors) ** 2)),
         hidden=float(np.max(np.concatenate(unknown) @ shares)),
         open_ridges=np.vstack(ends),
-        underrated=_count_above(posterior, underrated, typical) if options.underrated_runs else 0,
         modes=[mode for mode, _ in live],
         masses=masses,
         needs=np.sqrt(losses.reshape(len(live), -1).sum(axis=1)) + 1e-12,
@@ -96,13 +87,6 @@ def expected_error(posterior: SurrogatePosterior, modes: list[Mode], x: Array) -
     return np.linalg.norm(sds / modes[0].scale, axis=1) + 1e-9
 
 
-def _count_above(posterior: SurrogatePosterior, z: Array, density: float) -> int:
-    """Count the points whose log posterior exceeds this one. More may lie beyond them."""
-    if count := len(z) and int(np.sum(posterior.log_density(posterior.coordinates.from_z(z)) > density)):
-        log_decision("%d underrated runs now lie in the bulk.", count, rule="underrated_runs")
-    return count
-
-
 def _open_profiles(modes: list[Mode], posterior: SurrogatePosterior, factor: float) -> Array:
     """The z of the profiles' points beyond which more of the posterior could lie, the highest first."""
     options, points = modes[0].landscape.options, [entry.point for mode in modes for entry in mode.ridge]
@@ -110,10 +94,7 @@ def _open_profiles(modes: list[Mode], posterior: SurrogatePosterior, factor: flo
     falls = -np.array([point.value for point in points])
     falls -= falls.min()
     error = factor * expected_error(posterior, modes, posterior.target.domain.from_unit(unit))
-    owner, radius = owners([mode.region for mode in modes], unit)
+    radius = owners([mode.region for mode in modes], unit)[1]
     unsure = (error > options.unsure + falls) & (factor < np.inf)
-    # A profile may lead into another mode, whose own particles cover it.
-    own = owner == np.repeat(np.arange(len(modes)), [len(mode.ridge) for mode in modes])
-    unreached = own & np.concatenate([mode.unreached() for mode in modes])
-    is_open = (falls < options.open_depth) & ((radius > options.open_edge) | unsure | unreached)
+    is_open = (falls < options.open_depth) & ((radius > options.open_edge) | unsure)
     return z[is_open][np.argsort(falls[is_open])]

@@ -52,13 +52,12 @@ class Optimum:
 class Optima:
     """The optima `found`, in the order of their discovery, and the `descents` that are under way.
 
-    `visited` has the starts and the ends of all descents, and `highest` is the best log posterior that any has met.
+    `highest` is the best log posterior that any descent has met.
     """
 
     landscape: Landscape
     found: list[Optimum] = field(default_factory=list)
     descents: list[Descent] = field(default_factory=list)
-    visited: list[Array] = field(default_factory=list)
     highest: float = -np.inf
 
     @property
@@ -113,13 +112,6 @@ class Optima:
         """The competitors whose outputs differ from the best one's, and so are no mirror images of it."""
         mirrors = [mode for mode in self.modes() if self.is_like(mode.top.point, self.best)]
         return [optimum for optimum in self.competitors() if optimum not in mirrors]
-
-    def agreed_inputs(self) -> Array:
-        """Mark the inputs in which all competitors agree, if some of them fit the data in another way."""
-        if not self.found or not self.other_fits():
-            return np.zeros(1, bool)
-        spans = np.ptp([optimum.top.point.unit for optimum in self.competitors()], axis=0)
-        return spans < self.landscape.options.agreement
 
     def is_like(self, point: Point, optimum: Optimum) -> bool:
         """Whether the data can hardly tell their outputs apart."""
@@ -228,7 +220,6 @@ class FindOptimum(Task):
     def _converged(self, task: Converge | ConvergeInParallel) -> Step:
         optima, descent = self.optima, task.descent
         if (optimum := optima.basin(descent.point)) is None:
-            optima.visited.append(descent.point.unit)
             optimum = optima.register(descent.linearization(), self.starts)
         optimum.starts += self.starts
         optima.descents.remove(descent)

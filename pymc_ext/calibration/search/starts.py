@@ -1,11 +1,10 @@
-"""Where descents begin: good runs that lie far from every earlier start and optimum."""
+"""Where descents begin: the best of the runs that are spread over the prior."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from pcksurrogate.space import Array
@@ -13,7 +12,7 @@ from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Point
 from pymc_ext.calibration.search.optima import FindOptimum, Optima
-from pymc_ext.calibration.search.steps import Evaluate, batch_at
+from pymc_ext.calibration.search.steps import batch_at
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
 
 
@@ -82,44 +81,26 @@ class DrawCandidates(Task):
 
 @dataclass(eq=False)
 class NewStart(Task):
-    """Choose a start, and descend from it.
-
-    The first is the best candidate. A later one is the remotest of the better ones, since a mirror image of a known
-    mode is likeliest on the far side of the box.
-    """
+    """Descend from the best candidate. If there are few to choose from, more are drawn first."""
 
     candidates: Candidates
     optima: Optima
     top_ups: int = 0
 
-    def start(self) -> Step:
-        options = self.candidates.context.options
-        if options.partial_restarts and self.candidates.taken >= options.whole_starts:
-            agreed = self.optima.agreed_inputs()
-            if agreed.any() and not agreed.all():
-                return self._restart_partly(agreed)
-        return self._choose()
-
-    def _choose(self, _: object = None) -> Step:
-        candidates, visited, options = self.candidates, self.optima.visited, self.candidates.context.options
+    def start(self, _: object = None) -> Step:
+        candidates, options = self.candidates, self.candidates.context.options
         useful = [point for point in candidates.points if self._is_informative(point)]
         too_few = len(useful) <= 2 * min(candidates.taken, options.choice_grows_until)
         if too_few and self.top_ups < options.most_top_ups:
             self.top_ups += 1
-            return Wait(DrawCandidates(candidates, options.more_candidates), self._choose)
+            return Wait(DrawCandidates(candidates, options.more_candidates), self.start)
         if not candidates.points:
             return None
-        ranked = sorted(useful or candidates.points, key=lambda point: -point.value)
-        better, choice = [point.unit for point in ranked[: len(ranked) // options.distant_among + 1]], 0
-        if visited and options.distant_starts:
-            choice = int(np.argmax(cdist(better, visited).min(axis=1)))
-        log_decision(
-            "Starting from candidate %d in rank.", choice + 1, rule="distant_starts" if choice else None
-        )
-        candidates.points.remove(ranked[choice])
+        best = max(useful or candidates.points, key=lambda point: point.value)
+        log_decision("Starting a descent, from a log posterior of %.1f.", best.value)
+        candidates.points.remove(best)
         candidates.taken += 1
-        visited.append(ranked[choice].unit)
-        return self._descend(ranked[choice])
+        return Wait(FindOptimum(self.optima, best, candidates.context, starts=1))
 
     def _is_informative(self, point: Point) -> bool:
         """A descent would prove nothing from a run with the outputs of a known optimum, as on a plateau."""
@@ -132,20 +113,3 @@ class NewStart(Task):
             log_decision("Passing over a candidate like a known optimum.", rule="skip_uninformative_starts")
             return False
         return True
-
-    def _restart_partly(self, kept: Array) -> Step:
-        """Keep these inputs of the best optimum, and give the others values that are far from every earlier start."""
-        landscape, best, visited = self.optima.landscape, self.optima.best.top.point, self.optima.visited
-        log_decision("Starting anew in %d of the inputs.", np.sum(~kept), rule="partial_restarts")
-        design = landscape.target.unit(self.candidates.latin_design(landscape.options.restart_choices))
-        unit = np.where(kept, best.unit, design)
-        # Not the best of several, which would most often lie in a known basin.
-        visited.append(unit[np.argmax(cdist(unit[:, ~kept], np.array(visited)[:, ~kept]).min(axis=1))])
-        return Wait(Evaluate(landscape, landscape.locate(visited[-1], best.z)[None]), self._restarted)
-
-    def _restarted(self, evaluated: Evaluate) -> Step:
-        (point,) = evaluated.points
-        return self._descend(point) if point.value > -np.inf else None
-
-    def _descend(self, point: Point) -> Step:
-        return Wait(FindOptimum(self.optima, point, self.candidates.context, starts=1))
