@@ -18,6 +18,7 @@ import xarray as xr
 import pcksurrogate as pck
 import pymc_ext as px
 from pcksurrogate.simulators import Runner, identify
+from pcksurrogate.simulators.records import from_user
 from pcksurrogate.simulators.store import RunStore
 from pymc_ext.study.reading import read_study
 from pymc_ext.tds.experiment import read_experiment
@@ -139,6 +140,23 @@ def test_the_runs_of_a_version_1_store_are_used_and_a_larger_budget_adds_to_them
     worked = old.runs["x"].to_numpy()[~old.runs["failed"]]
     assert set(map(tuple, worked)) <= set(map(tuple, new.surrogate.X_train_))
     assert new.summary().loc["rate", "mean"] == pytest.approx(old.summary().loc["rate", "mean"], abs=0.01)
+
+
+def test_version_3_of_a_run_store_goes_on_with_its_pending_calls(tmp_path, pck_main):
+    folder = shutil.copytree(STORED / "v4", tmp_path / "study")
+    assert pck_main("ask", folder / "study.toml", "--out", folder)[0] == 4
+    assert (folder / "pending.csv").read_text() == (STORED / "v4" / "pending.csv").read_text()
+    printed = pck_main("status", folder / "study.toml", "--out", folder)[1]
+    assert "14 of at most 150 have ended, and 1 of them failed" in printed and "Pending calls: 3" in printed
+
+
+def test_version_2_of_the_runs_keeps_each_call():
+    result, model = px.load_result(STORED / "v4"), runpy.run_path(STORED / "v4" / "model.py")["simulate"]
+    calls = from_user(result.runs, read_study(STORED / "v4" / "study.toml").domain).calls
+    assert len(calls) == 2 * result.runs.sizes["run"] and result.checkpoint
+    for call in calls:
+        assert call.failed == (call.x[1] > 5)
+        assert call.failed or call.columns()["y"] == pytest.approx(model(call.x)["y"])
 
 
 def test_version_1_of_a_study_and_an_experiment_opens_whole():
