@@ -41,13 +41,13 @@ def report(title, table):
         show("The p-value of uniform ranks, among the trusted trials", [chances])
 
 
-def quick_jobs(seeds):
-    """No trial of theoph has been trusted, and one takes as long as fifteen others."""
-    return [job for job in jobs(range(seeds)) if job[0] != "theoph"]
+def quick_jobs(seeds, aside=False):
+    """No trial of theoph has been trusted, and one takes as long as twenty others."""
+    return [job for job in jobs(seeds, aside) if job[0] != "theoph"]
 
 
 def quick():
-    report("Four seeds of the quick tuning models", continued(label(), run_trial, quick_jobs(4)))
+    report("Four seeds of the quick tuning models", continued(label(), run_trial, quick_jobs(range(4))))
 
 
 def tuning():
@@ -57,12 +57,12 @@ def tuning():
 def ablation():
     from benchmarks.yardstick.ablation import ablate
 
-    show("Each rule switched off, on eight seeds", ablate(quick_jobs(8)))
+    show("Each rule switched off, on eight seeds", ablate(quick_jobs(range(8))))
 
 
 def set_aside():
     seeds = range(FIRST_SEED_ASIDE, FIRST_SEED_ASIDE + 4)
-    report("The seeds that are set aside, of every model", continued(label(), run_trial, jobs(seeds, True)))
+    report("The seeds and models that are set aside", continued(label(), run_trial, quick_jobs(seeds, True)))
 
 
 if __name__ == "__main__":
