@@ -73,11 +73,13 @@ def compare(title, cases, log_sd, asynchronous):
 
 
 def asynchronous():
-    compare("Asynchronous, with a log-sd of 1", {"decay": (1, 64), "bruno": (1, 32, 128)}, 1.0, True)
+    compare(
+        "Asynchronous, with a log-sd of 1", {"decay": (1, 8, 64, 500), "bruno": (1, 8, 32, 128)}, 1.0, True
+    )
 
 
 def batches():
-    compare("Batches by hand: the time is their number", {"decay": (50,), "bruno": (100,)}, 0.0, False)
+    compare("Batches by hand: the time is their number", {"decay": (50, 500), "bruno": (100,)}, 0.0, False)
 
 
 def lockstep():

@@ -56,9 +56,6 @@ class Options:
     parallel_batches: int = 12
     # Beside the trust region's step, it tries steps of these multiples of that length.
     other_steps: tuple[float, ...] = (2.0, 0.4)
-    # If it is asynchronous, it goes on with this share of the steps. It waits for all of a Jacobian's runs, since a
-    # Jacobian with gaps leads to more batches than it saves.
-    step_quorum: float = 0.66
     # A good step makes its trust region this many times as large. It is less than `expand`, since it tries more too.
     parallel_expand: float = 1.5
     # Its Jacobian gets one Broyden update for this many inputs before it is renewed: after a poor step, and after a

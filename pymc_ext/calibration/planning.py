@@ -53,7 +53,7 @@ def fill_in(context: Context, batch: Batch) -> None:
 
 
 def duplicate_stragglers(context: Context, batch: Batch, room: int, cohort: int) -> int:
-    """Plan a second attempt at up to `room` points whose calls are overdue, and return their number.
+    """Plan a second attempt at up to `room` points whose calls are overdue or lone, and return their number.
 
     Leaving such a call out would bias a check, since the run time may depend on the parameters. A duplicate ends
     sooner only if the delay was the worker's or chance. These are the backup tasks of Dean and Ghemawat (2008).
@@ -66,8 +66,10 @@ def duplicate_stragglers(context: Context, batch: Batch, room: int, cohort: int)
             sum(number >= last.cohort for number in log.unfinished),
         )
         overdue = begun - running >= max(options.quorum * begun, options.fewest_overtaking)
-        if overdue and count < room and context.left > batch.reserve and last.run in log.points:
-            log_decision("Run %d is overdue, and is duplicated.", last.run)
+        # Nothing overtakes a lone call, such as a descent's step, and all of its task waits for it.
+        is_lone = context.has_many_workers and len(batch.x) == len(batch.attempts[row]) == 1
+        if (overdue or is_lone) and count < room and context.left > batch.reserve and last.run in log.points:
+            log_decision("Run %d is duplicated.", last.run)
             batch.attempts[row].append(
                 _attempt(context, batch, replicate_of(log.points[last.run], context.domain), cohort)
             )

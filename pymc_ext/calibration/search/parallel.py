@@ -20,11 +20,16 @@ from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
 
 
 def is_worth_it(context: Context, descents: int) -> bool:
-    """Whether there are workers for such a descent, and runs for it among this many `descents` in all."""
+    """Whether there are workers for such a descent, and runs for it among this many `descents` in all.
+
+    Where run times vary, its batches wait for their slowest runs. Lone steps that are duplicated are then as quick,
+    and take fewer runs, so an asynchronous job uses those.
+    """
     options, inputs = context.options, context.domain.dimension
     has_workers = context.batch_size >= max(options.parallel_workers, 2 * (inputs + 1))
     full_batch = inputs + 1 + len(options.other_steps)
-    return has_workers and context.left >= options.parallel_batches * full_batch * descents
+    has_runs = context.left >= options.parallel_batches * full_batch * descents
+    return has_workers and has_runs and not context.question.asynchronous
 
 
 @dataclass(eq=False)
@@ -74,8 +79,7 @@ class ConvergeInParallel(Task):
         )
         self.offsets = descent.differences(centre) if is_due and self.jacobians else np.empty((0, len(step)))
         self.jacobians -= bool(len(self.offsets))
-        needed = 1.0 if len(self.offsets) else options.step_quorum
-        return Wait(batch_at(landscape, np.vstack([unit, centre + self.offsets]), needed), self._stepped)
+        return Wait(batch_at(landscape, np.vstack([unit, centre + self.offsets])), self._stepped)
 
     def _stepped(self, batch: Batch) -> Step:
         descent, landscape, options = self.descent, self.descent.landscape, self.descent.landscape.options
