@@ -9,6 +9,7 @@ from .observations import Observations as Observations, require_distinct_names a
 from .op import SurrogateOp as SurrogateOp
 from .parameters import Parameters as Parameters
 from .priors import (
+    LOGITS as LOGITS,
     ReusableModel as ReusableModel,
     as_data as as_data,
     limits_among as limits_among,

@@ -10,12 +10,18 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
+from scipy.special import logit
 
 from pymc_ext.model.parameters import Bell, Parameters
+
+# In a `ReusableModel`, the name of the one variable that stands for all inputs.
+LOGITS = "logits of the inputs"
 
 
 def add_priors(parameters: Parameters) -> Any:
     """Add one variable for each input to the model in context, and return them stacked."""
+    if isinstance(pm.modelcontext(None), ReusableModel):
+        return _add_logits(parameters)
     domain, variables = parameters.domain, []
     for name, low, high, log in zip(domain.names, domain.low, domain.high, domain.log, strict=True):
         if low == high:
@@ -56,25 +62,67 @@ def as_data(values: Any) -> Any:
     return pt.as_tensor(values)
 
 
-def _cut_bell(name: str, prior: Bell, low: float, high: float, log: bool) -> Any:
-    """The prior within the bounds, which samplers see in the logarithm if the bounds are marked `log`."""
+def _add_logits(parameters: Parameters) -> Any:
+    """The same priors, as one vector of the values that samplers see. Its graph does not grow with the inputs."""
+    domain, free = parameters.domain, parameters.domain.free
+    rows = []
+    for i in free:
+        low, high, log = domain.low[i], domain.high[i], domain.log[i]
+        if prior := parameters.priors.get(domain.names[i]):
+            rows.append((log, True, prior.log, *_bell_numbers(prior, low, high, log)))
+        else:
+            ends = np.log([low, high]) if log else (low, high)
+            rows.append((log, False, False, *ends, 0, 1, 0, np.exp(np.mean(ends)) if log else np.mean(ends)))
+    log, has_bell, lognormal, low, high, centre, sd, log_mass, start = np.array(rows, float).T
+    start = logit((np.log(start, out=start, where=log > 0) - low) / (high - low))
+    shifts = np.log(high - low) - np.log(sd * np.sqrt(2 * np.pi)) - log_mass
+    scale = list(map(as_data, (log, low, high)))
+    bells = map(as_data, (has_bell, lognormal, centre, sd, shifts)) if parameters.priors else ()
+    logits = pm.CustomDist(
+        LOGITS,
+        as_data(start),
+        *scale,
+        *bells,
+        logp=_logits_density,
+        support_point=lambda _variable, _size, start, *_: start,
+        shape=len(free),
+    )
+    x = _from_logits(logits, *scale)
+    return x if len(free) == len(domain.names) else pt.set_subtensor(as_data(domain.low)[free], x)
+
+
+def _from_logits(logits: Any, log: Any, low: Any, high: Any) -> Any:
+    between = pt.sigmoid(logits) * high + pt.sigmoid(-logits) * low
+    return pt.switch(log, pt.exp(log * between), between)
+
+
+def _logits_density(logits: Any, _start: Any, log: Any, low: Any, high: Any, *bells: Any) -> Any:
+    density = -pt.softplus(logits) - pt.softplus(-logits)
+    if not bells:
+        return density
+    (has_bell, lognormal, centre, sd, shifts), x = bells, _from_logits(logits, log, low, high)
+    log_x = pt.log(pt.switch(log + lognormal, x, 1))
+    bell = -0.5 * ((pt.switch(lognormal, log_x, x) - centre) / sd) ** 2 + (log - lognormal) * log_x + shifts
+    return density + pt.switch(has_bell, bell, 0)
+
+
+def _bell_numbers(prior: Bell, low: float, high: float, log: bool) -> tuple[float, ...]:
+    """Its ends on the samplers' scale, its centre and sd, its log mass within the bounds, and the chains' start."""
     low = max(low, 0.0) if prior.log else low
     ends = np.log([low, high]) if log else np.array([low, high])
     # The chains start at its centre, or as near to it as is well within the bounds.
     scores = prior.scores([low, high])
     inset = min(0.5, np.ptp(scores) / 2)
     start = prior.centre + prior.sd * np.clip(0, scores[0] + inset, scores[1] - inset)
-    numbers = (
-        *ends,
-        prior.centre,
-        prior.sd,
-        np.log(prior.mass(low, high)),
-        np.exp(start) if prior.log else start,
-    )
+    return *ends, prior.centre, prior.sd, np.log(prior.mass(low, high)), np.exp(start) if prior.log else start
+
+
+def _cut_bell(name: str, prior: Bell, low: float, high: float, log: bool) -> Any:
+    """The prior within the bounds, which samplers see in the logarithm if the bounds are marked `log`."""
     interval = transforms.Interval(bounds_fn=limits_among)
     return pm.CustomDist(
         name,
-        *map(as_data, numbers),
+        *map(as_data, _bell_numbers(prior, low, high, log)),
         dist=partial(_draw_bell, prior.log, log),
         logp=partial(_bell_density, prior.log, log),
         support_point=lambda variable, _size, *numbers: pt.full_like(variable, numbers[-1]),

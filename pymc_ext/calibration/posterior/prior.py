@@ -27,7 +27,7 @@ from pymc_ext.calibration.posterior.anatomy import (
     prior_and_likelihood,
     surrogate_input,
 )
-from pymc_ext.model import SurrogateOp
+from pymc_ext.model import LOGITS, SurrogateOp
 from pymc_ext.samplers import Cloud, Mixture, NoMass, VectorFunction, anneal_from, flatten
 from pymc_ext.samplers.dram import probe_covariance
 
@@ -93,11 +93,14 @@ class Prior:
     def variables(self, z: Array) -> dict[str, Array]:
         """The free variables' values, each with a leading axis along z."""
         sizes = [len(self.domain.names), *(int(np.prod(shape)) for shape in self.free_shapes.values())]
-        parts = np.split(self._constrain.rows(z, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)[1:]
-        return {
+        x, *parts = np.split(self._constrain.rows(z, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
+        values = {
             name: part.reshape(-1, *shape)
             for (name, shape), part in zip(self.free_shapes.items(), parts, strict=True)
         }
+        if values.pop(LOGITS, None) is None:
+            return values
+        return {self.domain.names[i]: x[:, i] for i in self.domain.free} | values
 
     def point(self, z: Array) -> dict[str, Array]:
         """One z in the form that PyMC's steps take."""
