@@ -25,7 +25,8 @@ def validated(kind: type[Model], content: Mapping[str, Any], heading: str = "", 
         entries = error.errors(include_url=False)[: 5 * MOST_MISTAKES]
         mistakes = list(dict.fromkeys(prefix + _explain(kind, content, entry) for entry in entries))
         listed = [text[: 2 * LONGEST_QUOTE] for text in mistakes[:MOST_MISTAKES]]
-        listed += ["There are more mistakes."] * (len(mistakes) > MOST_MISTAKES)
+        if len(mistakes) > MOST_MISTAKES:
+            listed.append("There are more mistakes.")
         raise InputError(heading + "\n  ".join(listed)) from None
 
 
@@ -42,7 +43,8 @@ def _explain(kind: type[BaseModel], content: Any, error: Any) -> str:
     for step in error["loc"]:
         if isinstance(step, int) and inner is not None:
             content = content if isinstance(content, list) else [content]
-            keys[-1] += f" number {step + 1}" * (len(content) > 1)
+            if len(content) > 1:
+                keys[-1] += f" number {step + 1}"
             content = content[step]
         elif inner is not None:
             section, field = inner, keys_of(inner).get(step)

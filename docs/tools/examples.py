@@ -26,6 +26,8 @@ HOME = "..."
 SERVER = "http://localhost:4242"
 # The exit status of a command that leaves calls to its reader.
 PENDING = 4
+# Which lines of progress a command writes depends on the clock, so no page shows them.
+PROGRESS = re.compile(r"^\[\d+:\d\d:\d\d\] .*\n", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -83,4 +85,4 @@ def _run_command(command: str, place: Path) -> str:
     done = subprocess.run(command, shell=True, cwd=place, env=environment, capture_output=True, text=True)
     if done.returncode not in (0, PENDING):
         raise RuntimeError(f"{command} ended with status {done.returncode}:\n{done.stdout}{done.stderr}")
-    return done.stderr + done.stdout
+    return PROGRESS.sub("", done.stderr) + done.stdout

@@ -71,7 +71,9 @@ def of_stages() -> None:
         ax.contourf(a, b, distance, [0, 3], colors="0.85")
         ax.plot(*points[stage], ".", color="C0" if drawn else "C3", markersize=1 if drawn else 5)
         count = "no runs" if drawn else f"{points[stage].shape[1]} runs"
-        ax.set(title=f"{number}. {stage.capitalize()}: {count}", xlabel="a", ylabel="b" * (number == 1))
+        ax.set(
+            title=f"{number}. {stage.capitalize()}: {count}", xlabel="a", ylabel="b" if number == 1 else ""
+        )
         if number > 1:
             ax.set(xlim=(-1.6, 2.1), ylim=(-0.8, 4))
     figure.savefig(PICTURES / "stages.png", dpi=100, metadata={"Software": None})

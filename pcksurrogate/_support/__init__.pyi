@@ -12,5 +12,9 @@ from .files import (
 from .hooks import after_import as after_import
 from .kernels import cached_kernel as cached_kernel, compiled as compiled
 from .parallel import cores as cores, one_blas_thread as one_blas_thread, starmap as starmap
-from .progress import progress_bar as progress_bar
+from .progress import (
+    joint_progress as joint_progress,
+    progress_bar as progress_bar,
+    reporting_to as reporting_to,
+)
 from .version import VERSION as VERSION

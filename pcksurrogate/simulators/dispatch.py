@@ -127,7 +127,7 @@ class Dispatcher:
             self._forget(self._streak)
             if pause is not None:
                 time.sleep(pause)
-        dropped = f" The last {len(self._streak)} failures are not kept or counted." * bool(self._streak)
+        dropped = f" The last {len(self._streak)} failures are not kept or counted." if self._streak else ""
         raise SimulatorError(
             f"The simulator now fails at {self._domain.describe(good.x)}, where it worked before: {run.message}\n"
             f"So the cause is not the parameters. It may be a licence, a server or a disk, or a change to the "

@@ -65,6 +65,9 @@ class Request:
     interpolate: bool = False
     needs_x: bool = False
 
+    def describe_conditions(self) -> str:
+        return ", ".join(f"{name} = {value:g}" for name, value in self.conditions.items())
+
     def column_name(self, column: str | int | None) -> str:
         """What a column of its file is called among the `Columns`."""
         name = "" if column is None else f"#{column}" if isinstance(column, int) else column

@@ -83,15 +83,10 @@ class _Selector:
         self.columns = numeric_columns(plain)
         if not self.columns:
             uncomputed = next((cell for row in grid.rows for cell in row.cells if cell.startswith("=")), None)
-            raise InputError(
-                f"{place} holds no table of numbers. "
-                + (
-                    f"Its formulas, such as {uncomputed}, were never computed: open and save it."
-                    if uncomputed
-                    else ""
-                )
-                + "Check that it is the right file." * (not uncomputed)
-            )
+            cure = "Check that it is the right file."
+            if uncomputed:
+                cure = f"Its formulas, such as {uncomputed}, were never computed: open and save it."
+            raise InputError(f"{place} holds no table of numbers. {cure}")
         most = max(map(self._numbers, plain))
         self.full = [row for row in plain if self._numbers(row) == most]
         self.width = Counter(len(row.cells) for row in self.full).most_common(1)[0][0]

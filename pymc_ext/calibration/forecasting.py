@@ -100,8 +100,8 @@ class MakeForecast(Task):
         self.request = self._with_common_rows(self.typical)
         if not self.trusted:
             return self._from_runs("the posterior itself is not trusted")
-        if doubt := self._failures(self.typical):
-            return self._from_runs(doubt)
+        if objection := self._failures(self.typical):
+            return self._from_runs(objection)
         return self._run(self._earlier_runs(), self._ran_earlier)
 
     def _ran_earlier(self, batch: Batch) -> Step:
@@ -137,8 +137,8 @@ class MakeForecast(Task):
             [*self.fitted, *self.fresh],
             self._first_fit(),
         )
-        if doubt := self._failures(extreme):
-            return self._sum_up(rough, doubt)
+        if objection := self._failures(extreme):
+            return self._sum_up(rough, objection)
         if extreme:
             exact = self._values(extreme)
             misses = np.abs(self._predict(tested, self._points(extreme)) - exact)
@@ -147,9 +147,9 @@ class MakeForecast(Task):
         values = self._predict([*tested, *extreme], self.draws)
         if not extreme and _tail_weight(values) > 3:
             return self._sum_up(values, "it has a long tail, and no run was left to test that. Raise runs")
-        if doubt := _sampling_doubt(values, self.effective):
+        if objection := _sampling_objection(values, self.effective):
             return self._sum_up(
-                values, f"it has so long a tail that {doubt}. Quote its quantiles, or raise draws"
+                values, f"it has so long a tail that {objection}. Quote its quantiles, or raise draws"
             )
         return self._sum_up(
             values,
@@ -161,7 +161,7 @@ class MakeForecast(Task):
     def _run_more(self) -> Step:
         """The surrogate has failed its test. It learns from all runs, unless those are enough by themselves."""
         count = len(self.typical)
-        if count > MOST_FORECAST_STANDARD_ERROR**-2 and not _sampling_doubt(
+        if count > MOST_FORECAST_STANDARD_ERROR**-2 and not _sampling_objection(
             self._values(self.typical), count
         ):
             return self._without_surrogate()
@@ -173,33 +173,39 @@ class MakeForecast(Task):
         self.typical = self.typical + self.fresh
         if not self.fresh:
             return self._without_surrogate()
-        return self._from_runs(doubt) if (doubt := self._failures(self.typical)) else self._test_on_typical()
+        return (
+            self._from_runs(objection)
+            if (objection := self._failures(self.typical))
+            else self._test_on_typical()
+        )
 
     def _without_surrogate(self) -> Step:
         context, count = self.context, len(self.typical)
-        if doubt := _sampling_doubt(self._values(self.typical), min(count, self.effective)):
+        if objection := _sampling_objection(self._values(self.typical), min(count, self.effective)):
             cure = (
                 "Raise runs"
                 if context.left < context.options.typical_draws
                 else "Quote its quantiles, as rough ones"
             )
-            doubt = f"no surrogate predicted it well enough, and with {count} runs alone {doubt}. {cure}"
-        return self._from_runs(doubt)
+            objection = (
+                f"no surrogate predicted it well enough, and with {count} runs alone {objection}. {cure}"
+            )
+        return self._from_runs(objection)
 
-    def _from_runs(self, doubt: str) -> Step:
+    def _from_runs(self, objection: str) -> Step:
         source = f"It comes from the simulator's own runs at {len(self.typical)} posterior draws."
-        return self._sum_up(self._values(self.typical), doubt, source)
+        return self._sum_up(self._values(self.typical), objection, source)
 
-    def _sum_up(self, values: Array, doubt: str, source: str = "") -> Step:
+    def _sum_up(self, values: Array, objection: str, source: str = "") -> Step:
         x = self.request.x
         if len(values) < 2:
             values = np.full((2, 0 if x is None else len(x)), np.nan)
         low, high = np.quantile(values, [0.05, 0.95], axis=0) if values.size else values
         x = np.arange(1.0, values.shape[1] + 1) if x is None else x
-        reason = f"It is not checked: {doubt}." if doubt else source
+        reason = f"It is not checked: {objection}." if objection else source
         log_decision("The forecast %s has ended. %s", self.name, reason)
         self.forecast = Forecast(
-            x, values.mean(axis=0), values.std(axis=0, ddof=1), low, high, not doubt, reason
+            x, values.mean(axis=0), values.std(axis=0, ddof=1), low, high, not objection, reason
         )
         return None
 
@@ -300,7 +306,7 @@ def _tail_weight(values: Array) -> float:
     return float(np.max(kurtosis(values[:, counted]), initial=0)) if counted.any() else 0.0
 
 
-def _sampling_doubt(values: Array, size: float) -> str:
+def _sampling_objection(values: Array, size: float) -> str:
     """What is too uncertain, if these values are worth `size` independent draws."""
     if len(values) < 2 or size**-0.5 > MOST_FORECAST_STANDARD_ERROR:
         return f"its mean is known only to {max(size, 1) ** -0.5:.2f} sd"

@@ -179,10 +179,10 @@ def main() -> None:
     except SystemExit as stop:
         if stop.code != 128 + signal.SIGINT:
             raise
-        resumes = " The finished runs are stored, and the same command resumes." * (
-            sys.argv[1:2] in (["calibrate"], ["ask"], ["tell"])
-        )
-        _fail(f"Interrupted.{resumes}", FAILED)
+        message = "Interrupted."
+        if sys.argv[1:2] in (["calibrate"], ["ask"], ["tell"]):
+            message += " The finished runs are stored, and the same command resumes."
+        _fail(message, FAILED)
     except InputError as error:
         _fail(error, BAD_INPUT)
     except (SimulatorError, OSError) as error:

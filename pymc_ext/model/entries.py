@@ -71,7 +71,7 @@ def is_number(value: Any) -> bool:
 def numbered(entries: Any, key: str) -> list[tuple[str, Any]]:
     """One entry or several, each with what messages call it."""
     entries = list(entries) if isinstance(entries, list | tuple) else [entries]
-    return [(key + f" number {i}" * (len(entries) > 1), entry) for i, entry in enumerate(entries, 1)]
+    return [(f"{key} number {i}" if len(entries) > 1 else key, entry) for i, entry in enumerate(entries, 1)]
 
 
 def vector(name: str, given: Any) -> Array:

@@ -142,5 +142,5 @@ def _owners(data: Observations) -> Array:
 
 def _shared_variable(series: Series, data: Observations, taken: Collection[str]) -> tuple[str, str]:
     name = f"{DATA}_observed" if DATA in taken else DATA
-    apart = "_robust" * (series.robust and not all(part.robust for part in data.series))
+    apart = "_robust" if series.robust and not all(part.robust for part in data.series) else ""
     return name + apart, OBSERVATION + apart

@@ -65,9 +65,10 @@ class Observations:
         while len(set(names)) < len(names):
             counts = Counter(names)
             names = [
-                name + f"_{names[: i + 1].count(name)}" * (counts[name] > 1) for i, name in enumerate(names)
+                f"{name}_{names[: i + 1].count(name)}" if counts[name] > 1 else name
+                for i, name in enumerate(names)
             ]
-        suffixes = [f"_{name}" * (len(names) > 1) for name in names]
+        suffixes = [f"_{name}" if len(names) > 1 else "" for name in names]
         return cls([replace(part, suffix=suffix) for part, suffix in zip(series, suffixes, strict=True)])
 
     @cached_property

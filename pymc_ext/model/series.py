@@ -125,7 +125,7 @@ class Series:
         """Some of its data, for a message."""
         caption = self.caption
         numbers = np.arange(len(self.values)) if caption.rows is None else caption.rows
-        listed = some([f"{numbers[i]}" + f" ({self.values[i]:g})" * values for i in indices])
+        listed = some([f"{numbers[i]} ({self.values[i]:g})" if values else f"{numbers[i]}" for i in indices])
         if caption.rows is not None:
             return f"row {listed} of {caption.file}"
         return f"observation {listed}{caption.title and f' of {caption.title}'}, counting from 0"

@@ -49,10 +49,10 @@ def findings(result: Result, modes: list[dict[str, Array]]) -> Part:
         f"{len(modes)} separate solutions, or modes, explain the data, so an average of them would mean nothing. Each "
         "is given with its probability, as a mean ± its standard deviation (sd)."
     )
-    text += " They are mirror images: the same values, with the parameters' roles swapped." * _are_mirrored(
-        result
-    )
-    text += f" The likeliest {MOST_MODES} are shown, and summary.json has all." * (len(modes) > MOST_MODES)
+    if _are_mirrored(result):
+        text += " They are mirror images: the same values, with the parameters' roles swapped."
+    if len(modes) > MOST_MODES:
+        text += f" The likeliest {MOST_MODES} are shown, and summary.json has all."
     return Part("What was found", text, table)
 
 

@@ -63,20 +63,19 @@ def fit_parts(result: Result, data: Observations, fits: list[Fit]) -> list[Part]
     parts = [Part("The fit to the data", intro)]
     for number, (fit, own) in enumerate(zip(fits, curves, strict=True), 1):
         figure = _figure(fit, own[:, fit.series.present], error_sizes(fit.series, draws))
-        parts.append(Part("", _account(fit), figures={"fit" + f"_{number}" * (number > 1): figure}))
+        parts.append(Part("", _account(fit), figures={f"fit_{number}" if number > 1 else "fit": figure}))
     return parts
 
 
 def _account(fit: Fit) -> str:
     series, caption = fit.series, fit.series.caption
-    conditions = ", ".join(f"{name} = {value:g}" for name, value in series.request.conditions.items())
+    conditions = f", with {series.request.describe_conditions()}" if series.request.conditions else ""
     misfit = np.sqrt(np.mean((series.values[series.present] - fit.outputs) ** 2))
-    kind = (
-        " and ".join(["correlated"] * series.correlated + ["heavy-tailed"] * series.robust) or "independent"
-    )
+    kinds = {"correlated": series.correlated, "heavy-tailed": series.robust}
+    kind = " and ".join(name for name, holds in kinds.items() if holds) or "independent"
     text = (
         f"There are {len(series.present)} values of {caption.quantity}{caption.title and f' in {caption.title}'}"
-        f"{f', with {conditions}' * bool(conditions)}. "
+        f"{conditions}. "
         f"The best run misses them by {misfit:.3g} (root mean square). Their errors are taken to be {kind}"
         + (f" on the scale of {SCALES[series.transform]}" if series.transform else "")
         + (

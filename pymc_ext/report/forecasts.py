@@ -24,11 +24,10 @@ def forecast_parts(result: Result, requests: Mapping[str, Request], data: Observ
     for number, (name, forecast) in enumerate(result.forecasts.items(), 1):
         request = requests[name]
         caption = _caption(request, forecast, data)
-        conditions = ", ".join(f"{key} = {value:g}" for key, value in request.conditions.items())
+        conditions = f" with {request.describe_conditions()}" if request.conditions else ""
         part = Part(
-            f"Forecast: {name}" + " (not checked)" * (not forecast.checked),
-            f"This is what the simulator would give{f' with {conditions}' * bool(conditions)}, without measurement "
-            f"errors. {forecast.reason}",
+            f"Forecast: {name}" if forecast.checked else f"Forecast: {name} (not checked)",
+            f"This is what the simulator would give{conditions}, without measurement errors. {forecast.reason}",
         )
         if np.isfinite(forecast.mean).any():
             if len(forecast.x) <= MOST_LISTED:

@@ -32,7 +32,8 @@ def parameter_parts(result: Result, modes: list[dict[str, Array]], truths: Point
         "The prior, in grey, is what you knew before the data, and the posterior, in blue, is what you know now. Each "
         "is drawn to its own height. Where they look alike, the data taught nothing."
     )
-    text += " A dashed line marks a true value." * bool(truths)
+    if truths:
+        text += " A dashed line marks a true value."
     tiles = {
         f"The prior and the posterior of {name}": _beside(result, name, prior[name], posterior[name], truths)
         for name in prior
@@ -47,7 +48,8 @@ def parameter_parts(result: Result, modes: list[dict[str, Array]], truths: Point
         "Each dot is a draw: one set of values, picked according to its probability. A slanted or curved cloud means "
         "that two parameters can make up for each other. The shading marks the 90% range of each."
     )
-    text += " Red marks the true values." * bool(truths)
+    if truths:
+        text += " Red marks the true values."
     if len(modes) > 1:
         figures["pair_1"] = _pairs(result, {name: modes[0][name] for name in paired}, truths)
         text += " The first figure has all the solutions, and the second is a closer look at solution 1."
@@ -68,7 +70,7 @@ def _priors(result: Result) -> list[list[str]]:
                 + f"{low:g} to {high:g}"
             )
         else:
-            prior = f"{low:g} to {high:g}" + ", by its logarithm" * bool(log)
+            prior = f"{low:g} to {high:g}, by its logarithm" if log else f"{low:g} to {high:g}"
         table.append([with_unit(name, result), prior])
     return table
 
@@ -122,11 +124,12 @@ def _combinations(
             "fix it" if factor > FIXED else "partly fix it" if factor > PARTLY_FIXED else "do not fix it"
         )
         table.append([f"{added} {words}", f"{float(f'{factor:.2g}'):g} times", verdict])
+    where = ", in solution 1" if len(modes) > 1 else ""
     text = (
         "Data often fix a combination of parameters better than they fix any one. Two parameters together are like "
         "their sum or product, and one against another like their difference or ratio. Each row says how many times "
-        f"narrower a combination is than in the prior{', in solution 1' * (len(modes) > 1)}. A new experiment helps "
-        "most if it is sensitive to the last rows."
+        f"narrower a combination is than in the prior{where}. A new experiment helps most if "
+        "it is sensitive to the last rows."
     )
     return Part("Which combinations the data fix", text, table)
 

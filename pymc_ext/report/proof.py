@@ -104,7 +104,7 @@ def _check(result: Result) -> Part:
             [
                 name,
                 "too few runs" if value == "nan" else value,
-                meaning + f" It must be {needed}." * bool(needed),
+                f"{meaning} It must be {needed}." if needed else meaning,
             ]
         )
     text = (
@@ -130,9 +130,8 @@ def _search(result: Result) -> Part:
         "agree, the less likely it is that a better one was missed, though no search can prove that. An optimum "
         "without a start was reached from another one."
     )
-    text += f" The best {MOST_OPTIMA_LISTED} of {len(check.optima)} are listed." * (
-        len(check.optima) > MOST_OPTIMA_LISTED
-    )
+    if len(check.optima) > MOST_OPTIMA_LISTED:
+        text += f" The best {MOST_OPTIMA_LISTED} of {len(check.optima)} are listed."
     return Part("The search for optima", text, table)
 
 
@@ -145,9 +144,8 @@ def _runs(result: Result) -> Part:
     table = []
     if count:
         text += " Regions where runs fail get no posterior mass."
-        text += f" The first {MOST_FAILURES_LISTED} are listed; runs.nc has all." * (
-            count > MOST_FAILURES_LISTED
-        )
+        if count > MOST_FAILURES_LISTED:
+            text += f" The first {MOST_FAILURES_LISTED} are listed; runs.nc has all."
         rows = zip(failed["x"].to_numpy()[:MOST_FAILURES_LISTED], failed["message"].to_numpy(), strict=False)
         table = [[*map(str, runs["parameter"].to_numpy()), "Message"]]
         table += [[*(f"{value:.5g}" for value in x), str(message)] for x, message in rows]
@@ -199,5 +197,5 @@ def _places(result: Result) -> Figure:
         ax.plot(np.flatnonzero(failed), values[failed], "x", color="C3", markersize=4)
         ax.set_yscale("log" if len(bounds[name]) > 2 else "linear")
         ax.set_ylabel(literal(name), fontsize=9, rotation=0, horizontalalignment="right")
-    axes[-1].set_xlabel("simulator run" + " (red crosses failed)" * bool(failed.any()))
+    axes[-1].set_xlabel("simulator run (red crosses failed)" if failed.any() else "simulator run")
     return figure

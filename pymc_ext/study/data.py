@@ -33,7 +33,7 @@ def read_data(tables: list[DataSettings], folder: Path, domain: Domain) -> tuple
         notes += table.notes
         for column, part in zip(columns, _series(settings, key, table, columns, domain), strict=True):
             own = column if isinstance(column, str) else without_unit(part.caption.quantity).strip()
-            names.append("_".join(filter(None, [settings.name, own * (len(columns) > 1)])) or own)
+            names.append("_".join(filter(None, [settings.name, own if len(columns) > 1 else ""])) or own)
             series.append(part)
             if len(gaps := np.flatnonzero(np.isnan(part.values))):
                 notes.append(f"{part.caption.quantity} has gaps, in {part.where(gaps)}. They are left out.")
@@ -79,9 +79,9 @@ def read_previous(folder: Path, name: str, domain: Domain, outputs: int) -> tupl
         raise InputError(
             f"run.previous: every run in {table.place} lies outside the bounds. Check its units."
         )
-    notes = [f"{outside.sum()} runs in {name} lie outside the bounds. They count, but are not used."] * bool(
-        outside.any()
-    )
+    notes = []
+    if outside.any():
+        notes.append(f"{outside.sum()} runs in {name} lie outside the bounds. They count, but are not used.")
     if empty := np.isnan(y).all(axis=1).sum():
         notes.append(
             f"{empty} rows of {name} have no outputs. They are left out, and do not count as failures."

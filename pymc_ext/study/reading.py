@@ -165,9 +165,9 @@ def _parameters(given: dict[str, Any]) -> Parameters:
             or values[2:] not in ([], ["log"])
             or len(values) < 2
         ):
+            key = f"parameters.{name}.bounds" if isinstance(written, dict) else f"parameters.{name}"
             raise InputError(
-                f'parameters.{name}{".bounds" * isinstance(written, dict)} must be [low, high], [low, high, "log"] or '
-                f"one fixed number, not {bounds!r}."
+                f'{key} must be [low, high], [low, high, "log"] or one fixed number, not {bounds!r}.'
             )
         entries[name] = entry | ({"bounds": tuple(values)} if "bounds" in entry else {})
     try:

@@ -39,7 +39,8 @@ def read_outcomes(path: Path, log: RunLog) -> tuple[dict[int, Run], list[str]]:
             x = call_with_id(log, number := int(own[0])).x
             _require_same_point(log, number, x, own[1:first])
             if not any(row.cells[first:]):
-                empty += [number] * (number in log.unfinished)
+                if number in log.unfinished:
+                    empty.append(number)
                 continue
             outcome = read_told(log, number, _outputs(log, x, own[first : len(row.cells)]))
             if outcome.failed:
@@ -58,7 +59,8 @@ def read_outcomes(path: Path, log: RunLog) -> tuple[dict[int, Run], list[str]]:
 
 def _count_parameters(table: Table, names: Sequence[str]) -> int:
     """The outputs may have been added to a copy of the pending calls, which has the parameters after the id."""
-    return len(names) * ([table.name(index) for index in range(1, table.width)][: len(names)] == list(names))
+    headings = [table.name(index) for index in range(1, table.width)]
+    return len(names) if headings[: len(names)] == list(names) else 0
 
 
 def _require_same_point(log: RunLog, number: int, x: Array, repeated: Array) -> None:
@@ -89,7 +91,9 @@ def _outputs(log: RunLog, x: Array, values: Array) -> object:
         if len(values) == sum(sizes):
             pieces = zip(requests, np.split(values, np.cumsum(sizes)), strict=False)
             return columns_giving([(request, piece) for request, piece in pieces if request in own])
-    wanted = "each data row" + ", and then for each at of the forecasts" * bool(log.expected.forecasts)
+    wanted = "each data row"
+    if log.expected.forecasts:
+        wanted += ", and then for each at of the forecasts"
     raise InputError(
         f"It has {len(values)} outputs, where {sum(map(_size, every))} are needed: one for {wanted}. If the run "
         "failed, write only NaN after its id."

@@ -41,14 +41,15 @@ def try_study(study: Study, out: Path, retry_failed: bool = False) -> str:
         ]
         write_table(out / MATCHES, [["data", *HEADER], *rows])
     calls = len(runner.log.conditions.calls_at(run.x))
+    one_run = f"One run of {calls} calls" if calls > 1 else "One run"
+    is_shortened = any(len(own) > 2 * ENDS + 1 for own in matches)
     lines = [
         f"The study is valid: {domain.dimension} free parameters and {len(data.present)} observations.",
-        f"One run{f' of {calls} calls' * (calls > 1)}, at {domain.describe(run.x)}, took {run.seconds:.3g} s. It is "
-        "stored, and will be used.",
+        f"{one_run}, at {domain.describe(run.x)}, took {run.seconds:.3g} s. It is stored, and will be used.",
         *(line for part, own in zip(data.series, matches, strict=True) for line in _shown(part, own)),
         *(["", *predicted] if predicted else []),
         "",
-        *[f"Every row is in {out / MATCHES}."] * any(len(own) > 2 * ENDS + 1 for own in matches),
+        *([f"Every row is in {out / MATCHES}."] if is_shortened else []),
         f"All {study.runs} runs on {runner.workers} worker(s) would take about "
         f"{_duration(run.seconds * study.runs / runner.workers)}, and fitting and sampling about a minute more. "
         "The study stops sooner if its check passes.",
@@ -118,9 +119,10 @@ def _shown(series: Series, rows: list[list[Any]]) -> list[str]:
 
 
 def _described(request: Request) -> str:
-    conditions = ", ".join(f"{name} = {value:g}" for name, value in request.conditions.items())
     output = "the outputs" if request.output is None else f"the output {request.output}"
-    return output + f" in {request.file}" * bool(request.file) + f", with {conditions}" * bool(conditions)
+    if request.file:
+        output += f" in {request.file}"
+    return f"{output}, with {request.describe_conditions()}" if request.conditions else output
 
 
 def _forecast(request: Request, call: Run) -> str:

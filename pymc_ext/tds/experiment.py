@@ -41,7 +41,7 @@ class Experiment:
 
     @property
     def title(self) -> str:
-        return "Hydrogen traps" + f": {Path(self.place).name}" * Path(self.place).is_file()
+        return f"Hydrogen traps: {Path(self.place).name}" if Path(self.place).is_file() else "Hydrogen traps"
 
     @property
     def is_uneven(self) -> bool:
@@ -119,8 +119,9 @@ def _counts(file: ExperimentFile) -> list[int]:
 def _require_fittable(experiment: Experiment) -> None:
     if not experiment.unknowns(experiment.counts[0]):
         what = "[[trap]] or [traps] is missing" if not experiment.counts[-1] else "Every value is fixed"
+        when = " with the lowest traps.count" if len(experiment.counts) > 1 else ""
         raise InputError(
-            f"{what}, so there is nothing to fit{' with the lowest traps.count' * (len(experiment.counts) > 1)}. Give "
+            f"{what}, so there is nothing to fit{when}. Give "
             "a trap's energy or density as [low, high], or compute the spectrum with --simulate."
         )
     alike = experiment.alike

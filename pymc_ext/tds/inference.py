@@ -12,11 +12,10 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pcksurrogate._support import PathLike, cores, folder_lock, progress_bar, starmap
-from pcksurrogate.errors import some, warn
+from pcksurrogate._support import PathLike, cores, folder_lock, joint_progress, reporting_to, starmap
 from pymc_ext.calibration import Result, calibrate, limits
-from pymc_ext.calibration.result import MISFIT, is_correlated, lag_one_correlation
-from pymc_ext.errors import CalibrationWarning, shown_later
+from pymc_ext.calibration.result import MISFIT, is_correlated, lag_one_correlation, warn_about
+from pymc_ext.errors import shown_later
 from pymc_ext.tds.experiment import Experiment, read_experiment
 from pymc_ext.tds.findings import TrapFindings, choose_count, residuals, solver_error
 from pymc_ext.tds.forward import Forward
@@ -84,10 +83,7 @@ def fit(experiment: PathLike | Mapping[str, Any]) -> TrapFit:
     TrapFit
     """
     found = fit_experiment(read_experiment(experiment))
-    for text in [f"The posterior is not trusted. {found.check.reason}"] * (not found.check.trusted) + [
-        *found.check.warnings
-    ]:
-        warn(text, CalibrationWarning)
+    warn_about(found.result)
     return found
 
 
@@ -98,12 +94,10 @@ def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
         # The solver is too quick to be worth sending out, so it is the counts that share the cores.
         counts = experiment.counts[::-1]
         processes = min(experiment.file.run.workers or cores(), len(counts))
-        with progress_bar(len(counts), processes > 1, lines=True) as report:
-            report(f"fitting {some(experiment.counts)} traps", 0)
-            jobs = [(experiment, count, out, processes == 1) for count in counts]
+        with joint_progress([f"{count} trap(s)" for count in counts]) as files:
+            jobs = [(experiment, count, out, file) for count, file in zip(counts, files, strict=True)]
             for count, packed in zip(counts, starmap(_calibrate, jobs, processes), strict=True):
                 results = {count: cloudpickle.loads(packed)} | results
-                report(f"fitted {len(results)} of {len(counts)} counts", len(results))
         chosen = choose_count({count: (r.log_evidence, r.log_evidence_error) for count, r in results.items()})
         check = results[chosen].check
         notes = (*_misfit_notes(experiment, results[chosen]), *_count_notes(results, chosen), *check.warnings)
@@ -116,12 +110,12 @@ def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
     return found
 
 
-def _calibrate(experiment: Experiment, count: int, out: Path | None, progress: bool) -> bytes:
+def _calibrate(experiment: Experiment, count: int, out: Path | None, progress: Path) -> bytes:
     """One count's result, pickled here because joblib's own pickler fails on a model with a CustomDist."""
     settings = experiment.file.run
     # Correlated errors leave a much wider posterior for the surrogate to cover.
     runs = settings.runs or EXACT_DRAWS + RUNS_FOR_EACH_TRAP * count * (1 + experiment.file.errors.correlated)
-    with shown_later():
+    with shown_later(), reporting_to(progress):
         result = calibrate(
             Forward(experiment, count),
             {
@@ -133,7 +127,6 @@ def _calibrate(experiment: Experiment, count: int, out: Path | None, progress: b
             random_seed=settings.seed,
             model=partial(trap_model, experiment=experiment, count=count),
             exact=min(EXACT_DRAWS, runs // 2) if runs >= 1000 else 0,
-            progress=progress,
         )
     if out is not None:
         result.save(out / f"traps_{count}")

@@ -26,7 +26,7 @@ def observations(experiment: Experiment) -> Observations:
     """The spectra as data. Correlated errors fade with the difference in temperature, or in time."""
     series = []
     for number, spectrum in enumerate(experiment.spectra, 1):
-        suffix, x = f"_{number}" * (len(experiment.spectra) > 1), spectrum.place(spectrum.times)
+        suffix, x = f"_{number}" if len(experiment.spectra) > 1 else "", spectrum.place(spectrum.times)
         series.append(
             Series(
                 spectrum.rates,

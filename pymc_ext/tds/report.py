@@ -79,12 +79,14 @@ def _traps(fit: TrapFindings, firsts: list[int]) -> list[Part]:
         "The binding energy is how much lower a trap lies than a lattice site. The detrapping energy adds the "
         "lattice's activation energy to that. Values are means ± sds, and those without an sd were fixed."
     )
-    text += " These are means over separate solutions, so quote those above." * (len(fit.result.modes) > 1)
+    if len(fit.result.modes) > 1:
+        text += " These are means over separate solutions, so quote those above."
     parts = [Part("Traps", text, table(fit.traps, {title: (name, 1) for title, name in energies.items()}))]
     for index in firsts:
         data = fit.experiment.spectra[index]
+        where = "" if data.specimen is None else f" in specimen {data.specimen}"
         text = (
-            f"These are the densities{f' in specimen {data.specimen}' * (data.specimen is not None)}, before any "
+            f"These are the densities{where}, before any "
             "profile. The shares are of the hydrogen in the plate when the measurement starts, and of that released "
             f"within {data.name}. The lattice has the rest."
         )
@@ -107,7 +109,7 @@ def _profiles(fit: TrapFindings, firsts: list[int]) -> Part:
             t.form.depth < np.inf for t in fit.forward.traps
         )
         ax.set(xscale="log" if shallow else "linear", xlabel="depth below the front (µm)")
-        ax.set_title(literal(f"specimen {specimen}" * (specimen is not None)))
+        ax.set_title("" if specimen is None else literal(f"specimen {specimen}"))
     figure.legend(*ax.get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=5)
     text = "This is where the best run has the hydrogen after all the stages and the rest, when the measurement starts."
     return Part("The depth profile", text, figures={"profile": figure})

@@ -108,7 +108,7 @@ def write_simulation(experiment: Experiment, programmes: list[Programme], out: P
         for number, (settings, programme) in enumerate(
             zip(experiment.file.spectrum, programmes, strict=True), 1
         ):
-            path = out / f"simulated{f'_{number}' * (len(programmes) > 1)}.csv"
+            path = out / (f"simulated_{number}.csv" if len(programmes) > 1 else "simulated.csv")
             times = np.linspace(programme.times[0], programme.times[-1], STEPS + 1)[1:]
             flux, kelvin = _settled_flux(experiment, settings, programme, times, path), programme.at(times)
             write_table(path, [HEADER, *np.column_stack([times, kelvin, flux]).tolist()])

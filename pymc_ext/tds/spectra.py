@@ -129,7 +129,8 @@ def _on_programme(points: _Points, programme: Programme, name: str, key: str) ->
     """Keep the points that the heating covers, in order, and note the others."""
     x, rates, notes = points.x, points.rates, list(points.notes)
     gaps = np.isnan(x + rates)
-    notes += [f"{name}: {gaps.sum()} row(s) with a gap are left out."] * bool(gaps.any())
+    if gaps.any():
+        notes.append(f"{name}: {gaps.sum()} row(s) with a gap are left out.")
     heated = ~gaps
     if not points.by_time:
         heated[~gaps] = on_first_ramp(x[~gaps])

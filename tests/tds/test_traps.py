@@ -1,6 +1,7 @@
 """`pck tds`: units, spectra, and the choice of the number of traps."""
 
 import json
+import re
 import tomllib
 
 import numpy as np
@@ -154,7 +155,8 @@ def test_the_prior_is_sorted_uniform_and_correlated_errors_are_a_gaussian_proces
     )
 
 
-def test_the_example_finds_its_two_traps(tmp_path, pck_main):
+def test_the_example_finds_its_two_traps(tmp_path, pck_main, monkeypatch):
+    monkeypatch.setattr("pcksurrogate._support.progress.FIRST_LINE", 0.01)
     assert pck_main("init", tmp_path, "--tds")[0] == 0
     assert "Synthetic" in (tmp_path / "synthetic_spectrum.csv").read_text()
     edit(
@@ -167,6 +169,7 @@ def test_the_example_finds_its_two_traps(tmp_path, pck_main):
     assert tomllib.loads((tmp_path / "experiment.toml").read_text())["traps"]["count"] == [1, 2]
     status, printed = pck_main("tds", tmp_path / "experiment.toml")
     assert status == 0 and "residuals are correlated" not in printed
+    assert re.search(r"\] 2 trap\(s\): done: \d+ of 1600 runs.*best fit .*check passed", printed)
     found = json.loads((tmp_path / "results" / "summary.json").read_text())["parameters"]
     for name, truth in {
         "binding_energy_1": 50,

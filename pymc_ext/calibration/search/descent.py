@@ -115,7 +115,8 @@ class Descent:
             axes = np.eye(len(unit))
         # Far from the optimum the outputs' noise counts for more, since the residuals multiply it.
         promised = model.gain(np.linalg.solve(model.curvature, model.gradient))
-        wanted = np.sqrt((1 + 1e-3 * promised) / np.maximum(stiffness, 1e-300))
+        with np.errstate(over="ignore"):
+            wanted = np.sqrt((1 + 1e-3 * promised) / np.maximum(stiffness, 1e-300))
         offsets = axes.T * np.minimum(wanted, self.landscape.options.longest_difference)[:, None]
         offsets *= np.where(offsets @ (0.5 - unit) < 0, -1, 1)[:, None]
         # Near a corner they all start a little further in, which keeps them independent.
