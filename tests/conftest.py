@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -61,3 +62,5 @@ def _closed_figures():
 
 # Test processes run side by side, and idle BLAS threads would spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compilers leave millions of objects, which the garbage collector would otherwise search again and again.
+gc.set_threshold(100_000, 20, 20)

@@ -55,6 +55,7 @@ def test_each_column_has_its_own_sigma(tmp_path, pck_main):
         simulator.python = "model.py:f"
         parameters = { a = [0, 5], k = [0.01, 3] }
         data = { file = "data.csv", column = ["T", "c"] }
+        run.sampler = "smc"
     """)
     assert pck_main("calibrate", path)[0] == 0
     found = json.loads((tmp_path / "results" / "summary.json").read_text())["parameters"]
