@@ -38,8 +38,10 @@ class Context:
         self.is_set_up = False
         self._best: tuple[Table | None, Point | None] = None, None
 
-    def best_run(self) -> Point | None:
-        """The run in the table that fits best."""
+    def best_run(self, further: Sequence[int] = ()) -> Point | None:
+        """The run that fits best, among those in the table and these `further` finished ones."""
+        if further:
+            return self.landscape.best_run(self._table_with(further))
         if self._best[0] is not self.table:
             self._best = self.table, self.landscape.best_run(self.table)
         return self._best[1]
@@ -89,5 +91,8 @@ class Context:
 
     def add_to_table(self, runs: Sequence[int]) -> None:
         if runs:
-            x = np.array([self.log.points[run] for run in runs])
-            self.table = self.table.extended(self.domain, x, self.outputs_of(runs))
+            self.table = self._table_with(runs)
+
+    def _table_with(self, runs: Sequence[int]) -> Table:
+        x = np.array([self.log.points[run] for run in runs])
+        return self.table.extended(self.domain, x, self.outputs_of(runs))

@@ -225,7 +225,8 @@ class Job:
         return list(dict.fromkeys([*state.runs, *self.log.finished()]))
 
     def _status(self, state: State) -> Status:
-        return Status.of(self._context, state.describe_stage(), state.verdict(), state.done)
+        unseen = self._all_runs(state)[len(state.runs) :]
+        return Status.of(self._context, unseen, state.describe_stage(), state.verdict(), state.done)
 
     def _answer_so_far(self, state: State) -> Result:
         """It works on a copy of the state and the table, so that asking for it changes nothing."""

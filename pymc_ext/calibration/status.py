@@ -41,8 +41,11 @@ class Status:
     calls_per_run: int
 
     @classmethod
-    def of(cls, context: Context, stage: str, verdict: Verdict | None, done: bool) -> Status:
-        log, best = context.log, context.best_run() if context.is_set_up else None
+    def of(
+        cls, context: Context, unseen: list[int], stage: str, verdict: Verdict | None, done: bool
+    ) -> Status:
+        """The `unseen` runs have ended, but the stages wait for the rest of their batch."""
+        log, best = context.log, context.best_run(unseen) if context.is_set_up else None
         runs, stored = log.finished(), [run for number, run in log.outcomes.items() if number > 0]
         x = [] if best is None else context.domain.from_unit(best.unit)[context.domain.free].tolist()
         return cls(

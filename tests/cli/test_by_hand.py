@@ -62,7 +62,12 @@ def test_a_command_is_driven_through_its_folders(study, pck_main):
     first = pending(study)
     run_folders(study, first.index[2:])
     assert pck_main("ask", study)[0] == 4 and pending(study).equals(first)
-    assert pck_main("tell", study)[0] == 4 and pending(study).equals(first[:2])
+    status, printed = pck_main("tell", study)
+    assert status == 4 and pending(study).equals(first[:2])
+    # The best fit is shown before the batch is whole.
+    measured = pd.read_csv(study.parent / "synthetic_data.csv", comment="#")["concentration"].to_numpy()
+    best = ((outputs_of(first[2:]) - measured) ** 2).sum(axis=1).idxmin()
+    assert f"best fit start={first['start'][best]:.4g}" in printed
     status = 4
     while status == 4:
         assert 0 < len(pending(study)) <= 30
