@@ -3,8 +3,8 @@
 A checkpoint is a dict of parts. A document's name starts with its title, and a large array is a part of its own.
 Each name ends in a hash of the content, so that a store writes only what has changed.
 
-Objects that are shared stay shared. Only dataclasses of this distribution are built, and only if they have just the
-fields that were stored.
+Objects that are shared stay shared. Only dataclasses of this distribution are built, and only if they still have every
+field that was stored. One that has been added since takes its default.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import json
 import sys
 import zlib
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -172,11 +172,12 @@ class _Decoder:
         if not module.startswith(PACKAGES) or module.endswith("__main__"):
             raise TypeError(f"{name} is no part of a state")
         kind = getattr(sys.modules.get(module) or import_module(module), title)
-        if set(entries) != set(_field_names(kind)):
+        if not set(entries) <= set(_field_names(kind)):
             raise TypeError(f"{name} has other fields")
+        added = {entry.name: _default(entry) for entry in fields(kind) if entry.name not in entries}
         # It is known before its fields are, since they may lead back to it.
         instance = self._built[place] = object.__new__(kind)
-        vars(instance).update({key: self.value(entry) for key, entry in entries.items()})
+        vars(instance).update(added | {key: self.value(entry) for key, entry in entries.items()})
         return instance
 
 
@@ -185,6 +186,14 @@ def _field_names(kind: type) -> list[str]:
     if not is_dataclass(kind):
         raise TypeError(f"a state cannot hold a {kind.__name__}")
     return [entry.name for entry in fields(kind)]
+
+
+def _default(entry: Field) -> Any:
+    if entry.default_factory is not MISSING:
+        return entry.default_factory()
+    if entry.default is MISSING:
+        raise TypeError(f"the field {entry.name} was not stored")
+    return entry.default
 
 
 def _part(checkpoint: Mapping[str, bytes], name: str) -> bytes:

@@ -86,6 +86,11 @@ class Options:
     choice_grows_until: int = 8
     # An earlier run stands in for a point of a design if it lies this near.
     near_enough: float = 0.15
+    # It stands in for a step, or for a finite difference, if it is off by less than this share of that one's length.
+    # Each such difference must also have this share of its length outside the span of the others.
+    step_slack: float = 0.5
+    difference_slack: float = 0.02
+    least_pivot: float = 0.5
     # The search goes on until at most this share of further starts is likely to end in an unseen optimum. That takes
     # 4 starts if all agree, 6 if they find two optima, and 9 for three. After a poor fit it takes 7, 12 and 16.
     most_unseen: float = 0.2

@@ -33,7 +33,8 @@ class Batch:
     """(n, d) points at which runs are wanted, as far as they leave `reserve` runs of the budget.
 
     A task that can do without some of them says which share of them it has `needed`. For a `forecast`, that
-    forecast's call is made at each point too. Points that are not `allowed` are not run.
+    forecast's call is made at each point too. Points that are not `allowed` are not run. If the points are a step
+    or the finite differences from an `origin` in the unit cube, they may be `replaced` by earlier runs.
 
     The job notes its `attempts` at each point that it has come to. When it hands the batch back, `answers` has the
     attempt that ended first at each point, or None, and `outputs` has NaN for that and for a failure.
@@ -45,6 +46,8 @@ class Batch:
     reserve: int = 0
     forecast: str | None = None
     allowed: Array | None = None
+    origin: Array | None = None
+    replaced: bool = False
     attempts: list[list[Attempt]] = field(default_factory=list)
     answers: list[Attempt | None] = field(default_factory=list)
     outputs: Array = field(default_factory=lambda: np.empty((0, 0)))

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pytest
@@ -19,7 +19,7 @@ from benchmarks.problems import ROOT, T, problem
 from benchmarks.workers import on_simulated_clock
 from pymc_ext.calibration import Status
 from pymc_ext.calibration.checkpoint import UnusableCheckpoint, decode, encode
-from pymc_ext.calibration.tasks import Attempt
+from pymc_ext.calibration.tasks import Attempt, Batch
 from tests.calibration.test_calibrate import (
     BOUNDS,
     OBSERVED,
@@ -195,6 +195,31 @@ def test_a_damaged_state_costs_no_run(tmp_path):
     assert simulator.calls == found.runs.sizes["run"] - calls[-1].id
 
 
+@pytest.mark.parametrize("rounding", [0, 1e-9])
+def test_descents_without_a_state_are_taken_up_from_their_runs(result, rounding):
+    """An earlier release stored no state, and may have rounded otherwise."""
+    searched = result.runs["x"].to_numpy()[result.runs["purpose"] == "search"]
+    X = searched * (1 + rounding * np.random.default_rng(0).standard_normal(searched.shape))
+    found = calibrate(previous=(X, decay(X)))
+    assert_matches_quadrature(found)
+    assert found.check.starts >= 4 and np.sum(found.runs["purpose"] == "search") < len(X) / 2
+
+
+def test_another_seed_makes_starts_of_its_own(result):
+    job = job_of(previous=result.runs, random_seed=1)
+    finish(job)
+    assert not job._job._state.search.candidates.earlier_starts
+
+
+def test_earlier_runs_that_leave_the_search_no_budget_still_give_the_posterior(result):
+    with pytest.warns(px.CalibrationWarning, match="not trusted"):
+        found = calibrate(previous=result.runs, runs=result.runs.sizes["run"] + 24, random_seed=1)
+    for name in BOUNDS:
+        draws, known = found.idata.posterior[name], result.idata.posterior[name]
+        assert abs(draws.mean() - known.mean()) < 0.2 * known.std()
+        assert float(draws.std()) == pytest.approx(float(known.std()), rel=0.15)
+
+
 def test_a_saved_result_goes_on_from_its_state(result, tmp_path):
     result.save(tmp_path)
     again = calibrate(simulator := Counted(), previous=px.load_result(tmp_path), random_seed=None)
@@ -296,6 +321,18 @@ def test_a_checkpoint_keeps_shared_objects_shared_and_a_generator_where_it_was()
     first, second, copy = decode("state", encode("state", [attempt, attempt, rng], {}), {})
     assert first is second and vars(first) == vars(attempt)
     assert (copy.random(), copy.spawn(1)[0].random()) == (rng.random(), rng.spawn(1)[0].random())
+
+
+def test_a_field_that_a_checkpoint_lacks_takes_its_default_or_makes_it_unusable(monkeypatch):
+    def without(missing):
+        with monkeypatch.context() as patch:
+            names = [entry.name for entry in fields(Batch) if entry.name != missing]
+            patch.setattr("pymc_ext.calibration.checkpoint._field_names", lambda _: names)
+            return encode("state", Batch(np.ones((1, 2)), "search", reserve=7), {})
+
+    assert decode("state", without("attempts"), {}).attempts == []
+    with pytest.raises(UnusableCheckpoint, match="purpose was not stored"):
+        decode("state", without("purpose"), {})
 
 
 @dataclass

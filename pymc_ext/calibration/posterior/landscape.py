@@ -101,6 +101,12 @@ class Landscape:
         value = self.values(z, outputs)[0] if np.isfinite(outputs).all() else -np.inf
         return Point(z, self.target.unit(z[None])[0], outputs, float(value))
 
+    def point_at(self, unit: Array, outputs: Array, z: Array | None = None) -> Point:
+        """A run that was made at `unit`, with variables near z. If the model cannot lead there, its value is -inf."""
+        point = self.point(self.locate(unit, z), outputs)
+        is_reached = np.abs(point.unit - unit).max() < 1e-6
+        return replace(point, unit=unit, value=point.value if is_reached else -np.inf)
+
     def locate(self, unit: Array, z: Array | None = None) -> Array:
         """The variables that lead nearest to `unit`, by Newton's method from z."""
         if z is None:

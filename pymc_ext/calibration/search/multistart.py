@@ -17,6 +17,7 @@ from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Point
 from pymc_ext.calibration.search.competitors import Escape, ExploreProfile, open_profiles
 from pymc_ext.calibration.search.descent import Descent
+from pymc_ext.calibration.search.earlier import regression_jacobian, stand_ins
 from pymc_ext.calibration.search.equivalents import TestConnection
 from pymc_ext.calibration.search.findings import Findings
 from pymc_ext.calibration.search.optima import FindOptimum, Optima, Optimum
@@ -60,24 +61,35 @@ class Search(Stage):
         for batch in batches:
             batch.reserve = self._reserve()
             if batch.allowed is None:
+                self._replace_by_earlier_runs(batch)
                 batch.allowed = landscape.allows(self.context.domain.to_unit(batch.x))
         return batches
 
     def findings(self) -> Findings | None:
-        """What is known now; None if no run has a likelihood. An unfinished descent counts if it leads by far."""
+        """What is known now; None if no run has a likelihood. A run or an unfinished descent counts if it leads far."""
         optima, context = self.optima, self.context
         if not self.designed:
             self._learn_from_design()
         if not self.finished or not optima.found:
-            descents = optima.descents
-            if not descents and (best := self._best_run()) is not None:
-                descents = [Descent.at(context.landscape, best)]
-            leader = max(descents, key=lambda descent: descent.point.value, default=None)
+            leader = max(optima.descents, key=lambda descent: descent.point.value, default=None)
+            best = self._best_run()
+            if best is not None and (
+                leader is None or best.value > leader.point.value + context.options.shallow
+            ):
+                jacobian = regression_jacobian(context.table, best.unit, best.outputs)
+                leader = Descent.at(context.landscape, best, jacobian)
             if leader and (
                 not optima.found or leader.point.value > optima.best.value + context.options.shallow
             ):
                 optima = replace(optima, found=[*optima.found, Optimum(leader.linearization())])
         return Findings.of(optima, self.finished) if optima.found else None
+
+    def _replace_by_earlier_runs(self, batch: Batch) -> None:
+        if batch.origin is None:
+            return
+        earlier, wanted = self.candidates.earlier, self.context.domain.to_unit(batch.x)
+        if (rows := stand_ins(earlier, batch.origin, wanted, self.context.options)) is not None:
+            batch.x, batch.replaced = earlier.x[rows], True
 
     def _reserve(self) -> int:
         """The runs that it leaves to the later stages. They are no use while there is nothing to refine."""
@@ -101,7 +113,8 @@ class Search(Stage):
         modes = optima.modes() if optima.found else []
         # With few workers, screening supplies the last start. Many would idle meanwhile.
         unscreened = options.screening and (not modes or self.screened_modes < len(modes))
-        to_come = len(self._under_way(NewStart)) + (unscreened and not context.has_many_workers)
+        by_screening = unscreened and not context.has_many_workers and not candidates.has_earlier_start
+        to_come = len(self._under_way(NewStart)) + by_screening
         # Many workers would at once begin all the starts that a poor fit asks for, though the first may mend it.
         is_early = context.has_many_workers and optima.unseen_share() > options.most_unseen
         wants_start = optima.unseen_share(to_come) > (
@@ -166,7 +179,7 @@ class Search(Stage):
             self.finished = True
 
     def _learn_from_design(self) -> None:
-        """Set the scale of each output, and offer the best of any earlier runs as a start."""
+        """Set the scale of each output. Offer the starts of an earlier search, or else the best earlier run."""
         candidates, landscape = self.candidates, self.context.landscape
         if (best := self._best_run()) is None:
             return
@@ -174,8 +187,9 @@ class Search(Stage):
         points = [point for point in points if point.value >= landscape.options.lowest_usable] or points
         landscape.scale = output_scale(np.array([point.outputs for point in points]))
         landscape.scale = landscape.noise_scale(max(points, key=lambda point: point.value))
-        # After the same design, the descents are likely to find their runs made already, if nothing diverts them.
-        if self.designed and len(candidates.unused) and not candidates.same_design:
+        if self.designed and candidates.same_design:
+            candidates.find_earlier_starts()
+        elif self.designed and len(candidates.unused):
             candidates.points.append(best)
 
     def _best_run(self) -> Point | None:

@@ -11,8 +11,10 @@ from pcksurrogate.space import Array
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Point
+from pymc_ext.calibration.search.earlier import ROUNDING, starts_among
 from pymc_ext.calibration.search.optima import FindOptimum, Optima
 from pymc_ext.calibration.search.steps import batch_at
+from pymc_ext.calibration.table import Table
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
 
 
@@ -22,7 +24,8 @@ class Candidates:
 
     `values` has the log posterior of all that worked, and `impossible` counts those at which it is zero. The first
     rows of the table came from elsewhere, and each may stand in for one candidate while it is `unused`. If one is
-    the very point that was wanted, they came from the `same_design`.
+    the very point that was wanted, they came from the `same_design`. Descents began at the `earlier_starts` among
+    them, which are taken first.
     """
 
     context: Context
@@ -33,6 +36,30 @@ class Candidates:
     taken: int = 0
     impossible: int = 0
     same_design: bool = False
+    earlier_starts: list[int] = field(default_factory=list)
+
+    @property
+    def earlier(self) -> Table:
+        return self.context.table.first(len(self.unused))
+
+    @property
+    def has_earlier_start(self) -> bool:
+        return self.taken < len(self.earlier_starts)
+
+    def find_earlier_starts(self) -> None:
+        """Take over the starts of the search that ran this design, if it had the same choice and the same favourite.
+
+        Otherwise they might all avoid ground that other data, or a mended simulator, have made promising.
+        """
+        earlier, best = self.earlier, max(self.points, key=lambda point: point.value, default=None)
+        if best is not None and len(earlier.x) == len(self.context.table.x):
+            self.earlier_starts = starts_among(earlier, self.context.options)
+            if not self.is_earlier_start(best):
+                self.earlier_starts = []
+
+    def is_earlier_start(self, point: Point) -> bool:
+        gaps = np.abs(self.context.table.unit[self.earlier_starts] - point.unit)
+        return bool(np.any(gaps.max(axis=1) < ROUNDING))
 
     def latin_design(self, count: int) -> Array:
         """z for a Latin hypercube in the prior's marginals. Plain draws replace rows that the prior rules out."""
@@ -53,7 +80,7 @@ class DrawCandidates(Task):
 
     def start(self) -> Step:
         candidates, context = self.candidates, self.candidates.context
-        landscape, earlier = context.landscape, context.table.first(len(candidates.unused))
+        landscape, earlier = context.landscape, candidates.earlier
         self.z = candidates.latin_design(self.count)
         unit = landscape.target.unit(self.z)
         batch = batch_at(landscape, unit, context.options.quorum)
@@ -62,10 +89,8 @@ class DrawCandidates(Task):
             if gaps.min(initial=np.inf) < context.options.near_enough:
                 row = int(np.argmin(gaps))
                 candidates.unused[row], batch.x[i] = False, earlier.x[row]
-                if gaps[row] < 1e-9:
-                    candidates.same_design = True
-                else:
-                    self.z[i] = landscape.locate(earlier.unit[row], self.z[i])
+                candidates.same_design |= bool(gaps[row] < ROUNDING)
+                self.z[i] = landscape.locate(earlier.unit[row], self.z[i])
         return Wait(batch, self._evaluated)
 
     def _evaluated(self, batch: Batch) -> Step:
@@ -89,6 +114,12 @@ class NewStart(Task):
 
     def start(self, _: object = None) -> Step:
         candidates, options = self.candidates, self.candidates.context.options
+        landscape, earlier = self.optima.landscape, candidates.earlier
+        if candidates.has_earlier_start:
+            row = candidates.earlier_starts[candidates.taken]
+            return self._descend(landscape.point_at(earlier.unit[row], earlier.outputs[row]))
+        # A second descent from one point would be no second opinion.
+        candidates.points = [point for point in candidates.points if not candidates.is_earlier_start(point)]
         useful = [point for point in candidates.points if self._is_informative(point)]
         too_few = len(useful) <= 2 * min(candidates.taken, options.choice_grows_until)
         if too_few and self.top_ups < options.most_top_ups:
@@ -97,10 +128,15 @@ class NewStart(Task):
         if not candidates.points:
             return None
         best = max(useful or candidates.points, key=lambda point: point.value)
-        log_decision("Starting a descent, from a log posterior of %.1f.", best.value)
         candidates.points.remove(best)
-        candidates.taken += 1
-        return Wait(FindOptimum(self.optima, best, candidates.context, starts=1))
+        return self._descend(best)
+
+    def _descend(self, start: Point) -> Step:
+        self.candidates.taken += 1
+        if start.value == -np.inf:
+            return self.start()
+        log_decision("Starting a descent, from a log posterior of %.1f.", start.value)
+        return Wait(FindOptimum(self.optima, start, self.candidates.context, starts=1))
 
     def _is_informative(self, point: Point) -> bool:
         """A descent would prove nothing from a run with the outputs of a known optimum, as on a plateau."""

@@ -15,29 +15,40 @@ from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
 PURPOSE = "search"
 
 
-def batch_at(landscape: Landscape, unit: Array, needed: float = 1.0) -> Batch:
+def batch_at(landscape: Landscape, unit: Array, needed: float = 1.0, origin: Array | None = None) -> Batch:
     """A batch of the search, at (n, d) points of the unit cube."""
-    return Batch(landscape.target.domain.from_unit(unit), PURPOSE, needed)
+    return Batch(landscape.target.domain.from_unit(unit), PURPOSE, needed, origin=origin)
 
 
 @dataclass(eq=False)
 class Evaluate(Task):
-    """Run the simulator for each row of the model's variables `z`. That gives the `points`."""
+    """Run the simulator for each row of the model's variables `z`. That gives the `points`.
+
+    A single row may be a step from an `origin`.
+    """
 
     landscape: Landscape
     z: Array
+    origin: Array | None = None
     points: list[Point] = field(default_factory=list)
 
     @classmethod
     def near(cls, landscape: Landscape, origin: Point, step: Array) -> Evaluate:
         """At the point that the model allows nearest to the end of this step."""
-        return cls(landscape, landscape.locate(origin.unit + step, origin.z)[None])
+        return cls(landscape, landscape.locate(origin.unit + step, origin.z)[None], origin.unit)
 
     def start(self) -> Step:
-        return Wait(batch_at(self.landscape, self.landscape.target.unit(self.z)), self._evaluated)
+        unit = self.landscape.target.unit(self.z)
+        return Wait(batch_at(self.landscape, unit, origin=self.origin), self._evaluated)
 
     def _evaluated(self, batch: Batch) -> Step:
-        self.points = list(map(self.landscape.point, self.z, batch.outputs))
+        landscape = self.landscape
+        if batch.replaced:
+            self.points = [
+                landscape.point_at(landscape.target.domain.to_unit(batch.x)[0], batch.outputs[0], self.z[0])
+            ]
+        else:
+            self.points = list(map(landscape.point, self.z, batch.outputs))
         return None
 
 
@@ -53,10 +64,12 @@ class Differentiate(Task):
     def start(self) -> Step:
         descent, unit = self.descent, self.descent.point.unit
         self.offsets = descent.differences(unit)
-        return Wait(batch_at(descent.landscape, unit + self.offsets), self._went_forwards)
+        return Wait(batch_at(descent.landscape, unit + self.offsets, origin=unit), self._went_forwards)
 
     def _went_forwards(self, batch: Batch) -> Step:
         descent, unit = self.descent, self.descent.point.unit
+        if batch.replaced:
+            self.offsets = descent.landscape.target.domain.to_unit(batch.x) - unit
         self.changes = batch.outputs - descent.point.outputs
         self.reversed = np.isnan(self.changes).any(axis=1) & batch.arrived
         if not self.reversed.any():
