@@ -57,7 +57,7 @@ def tuning():
 def ablation():
     from benchmarks.yardstick.ablation import ablate
 
-    show("Each rule switched off, on eight seeds", ablate(quick_jobs(range(8))))
+    show("Each rule switched off, on four seeds", ablate(quick_jobs(range(4))))
 
 
 def set_aside():

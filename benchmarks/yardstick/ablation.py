@@ -7,11 +7,16 @@ from unittest.mock import patch
 
 import pandas as pd
 
+from benchmarks.calibration import attempt
 from benchmarks.yardstick.record import continued, label
-from benchmarks.yardstick.trial import run_trial, scored
+from benchmarks.yardstick.trial import KIND, run_trial, scored
 from pymc_ext.calibration import Job
 from pymc_ext.calibration.options import RULES
 from pymc_ext.calibration.search import Search
+
+# One truth seldom lies in a tail, so the rules that find tails are also tried on problems with a reference posterior.
+WITH_REFERENCE = {"EI": 500, "EII_noisy": 500, "ridge": 1000}
+CONTROL = "all rules, with another random seed"
 
 
 @contextmanager
@@ -30,30 +35,45 @@ def trial_without(rule, name, seed, budget):
             raise RuntimeError("The search was cut short.")
         return found
 
-    options = replace(Job.options, **({rule: False} if rule else {}))
+    options = replace(Job.options, **({rule: False} if rule in RULES else {}))
+    random_seed = seed + 500 if rule == CONTROL else seed
     with (
         patch.object(Job, "options", options),
         patch.object(Search, "findings", findings),
         rules_that_act() as acted,
     ):
-        return run_trial(name, seed, budget) | {"acted": sorted(acted - {None})}
+        if name in KIND:
+            row = run_trial(name, seed, budget, random_seed)
+        else:
+            row = _against_reference(name, random_seed, budget)
+        return row | {"seed": seed, "acted": sorted(acted - {None})}
+
+
+def _against_reference(name, seed, budget):
+    try:
+        return attempt(name, seed, budget) | {"model": name}
+    except RuntimeError:
+        return {"model": name, "trusted": False, "runs": budget}
 
 
 def ablate(jobs):
     """For each rule, what switching it off changes in the trials where it acted.
 
-    Trials that are not trusted with all rules take most of the time and seldom change, so only the first seed's are
-    repeated.
+    Only the trusted trials are repeated, since the others take most of the time. Any change of path loses some of
+    those, and the `CONTROL` shows how many.
     """
     name, pairs = f"{label()}-ablation", []
     # One seed after another, so that a study that is stopped early has as many trials of each rule.
     for seed in dict.fromkeys(job[1] for job in jobs):
-        whole = scored(continued(name, trial_without, [("", *job) for job in jobs if job[1] == seed]))
-        acted = whole[whole["trusted"] | (not pairs)].explode("acted").dropna(subset="acted")
+        own = [job for job in jobs if job[1] == seed]
+        own += [(problem, seed, budget) for problem, budget in WITH_REFERENCE.items()]
+        whole = scored(continued(name, trial_without, [("", *job) for job in own]))
+        whole["acted"] = [[*rules, CONTROL] for rules in whole["acted"]]
+        acted = whole[whole["trusted"]].explode("acted")
         without = continued(name, trial_without, [(row.acted, *row.job[1:]) for row in acted.itertuples()])
-        pairs.append(acted.reset_index().join(scored(without), rsuffix="_off"))
+        pairs.append(acted.reset_index().join(scored(without).add_suffix("_off")))
     table = pd.concat(pairs)
-    return pd.DataFrame([_changes(rule, table[table["acted"] == rule]) for rule in RULES])
+    return pd.DataFrame([_changes(rule, table[table["acted"] == rule]) for rule in (CONTROL, *RULES)])
 
 
 def _changes(rule, pairs):
@@ -62,7 +82,6 @@ def _changes(rule, pairs):
         "rule": rule,
         "acted in": len(pairs),
         "exact and trusted, lost": sum(pairs["exact"] & ~pairs["exact_off"]),
-        "gained": sum(~pairs["exact"] & pairs["exact_off"]),
         "trusted but not exact, on": sum(pairs["trusted"] & ~pairs["exact"]),
         "off": sum(pairs["trusted_off"] & ~pairs["exact_off"]),
         "runs, off / on": both["runs_off"].sum() / max(both["runs"].sum(), 1),

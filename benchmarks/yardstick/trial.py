@@ -78,12 +78,16 @@ def has_missed(chains, truth):
     return bool(distances[0] > 3 * distances[1:].max())
 
 
-def run_trial(name, seed, budget):
+def run_trial(name, seed, budget, random_seed=None):
+    """The `seed` makes the truth and the data, and also serves the calibration unless that has its own."""
+    random_seed = seed if random_seed is None else random_seed
     simulator, bounds, sigma = model(name)
     truth, observed = truth_and_data(name, seed)
     row, start = {"model": name, "seed": seed, "budget": budget}, time.process_time()
     try:
-        result = px.calibrate(simulator, bounds, observed, sigma, budget, random_seed=seed, progress=False)
+        result = px.calibrate(
+            simulator, bounds, observed, sigma, budget, random_seed=random_seed, progress=False
+        )
     except RuntimeError as error:
         return row | {
             "trusted": False,
