@@ -22,6 +22,8 @@ class Options:
     # ---- Optional rules of the search
     # After a step that leaves a curved valley, try a second one back into it.
     second_order_correction: bool = _rule()
+    # Begin later descents far from the earlier ones, rather than at the next best candidate.
+    distant_starts: bool = _rule()
     # Pass over candidates that give the outputs of a known optimum, as on a plateau.
     skip_uninformative_starts: bool = _rule()
     # Try to leave a lesser optimum, by giving one input the value that it has in a mode.
@@ -34,6 +36,10 @@ class Options:
     stricter_after_poor_fit: bool = _rule()
 
     # ---- Optional rules of the refinement
+    # Weight the particles towards the tails of each marginal.
+    umbrella_sampling: bool = _rule()
+    # In a survey, also temper from a mode's whole region.
+    tempering_from_region: bool = _rule()
     # In a survey, profile the surrogate along each input, to seed particles and to find open ridges.
     surrogate_profiles: bool = _rule()
     # Place runs on both sides of a jump, to locate it.
@@ -84,6 +90,8 @@ class Options:
     most_top_ups: int = 3
     # A start is chosen among two candidates for each earlier start, up to this many starts.
     choice_grows_until: int = 8
+    # A distant start is the remotest among the best of every this many candidates.
+    distant_among: int = 3
     # An earlier run stands in for a point of a design if it lies this near.
     near_enough: float = 0.15
     # It stands in for a step, or for a finite difference, if it is off by less than this share of that one's length.
@@ -238,8 +246,10 @@ class Options:
     temperature: float = 1.3
     # SMC's moves at each stage and at the last.
     particle_moves: tuple[int, int] = (3, 6)
-    # The shares of a starting mixture: most for the last particles, and enough for the seeds to take hold.
+    # The shares of a starting mixture: most for what is known, and enough for a second guess to take hold.
     mixture_shares: tuple[float, float] = (0.7, 0.3)
+    # A Gaussian that fills a region has at most this sd, since a wider one would have no draw inside the bounds.
+    widest_sd: float = 0.3
 
     # ---- The refinement: what is not known yet
     # A place is unknown if its log-likelihood has a larger error than this, or lies beyond this share of its region's

@@ -11,6 +11,7 @@ from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.refinement import AddRuns, Refinement
 from pymc_ext.calibration.refinement.regions import depth, enclose
 from pymc_ext.calibration.sampling import chains
+from pymc_ext.calibration.sampling.umbrella import Umbrella
 from pymc_ext.calibration.search import Search
 from pymc_ext.calibration.tasks import Stage
 from pymc_ext.samplers.mixture import Mixture
@@ -70,3 +71,9 @@ def test_no_check_is_tried_until_new_runs_have_borne_the_surrogate_out(seed):
     assert refinement.sample(survey=False).is_below(0.2)
     refinement.error_ratios = [np.full(12, 1e12)]
     assert not refinement.sample(survey=False).is_below(0.2)
+
+
+def test_the_umbrella_lifts_the_tails_and_leaves_the_bulk():
+    umbrella = Umbrella.over(np.random.default_rng(0).normal(size=(20_000, 2)), np.ones(20_000))
+    bulk, tail, far = umbrella.log_lift(np.array([[0.5, -1], [0, 3], [9, 0]]))
+    assert bulk == 0 and 1 < tail < 2.5 < far

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,9 +15,9 @@ from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Landscape, Linearization, Point
 from pymc_ext.calibration.refinement.regions import depth, enclose, owners
 from pymc_ext.calibration.refinement.ridges import trace_ridges
-from pymc_ext.calibration.sampling import SurrogatePosterior
+from pymc_ext.calibration.sampling import SurrogatePosterior, Umbrella
 from pymc_ext.calibration.table import Table
-from pymc_ext.samplers import Mixture, anneal_from
+from pymc_ext.samplers import Mixture, NoMass, anneal_from
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Mode:
     support: list[PatchFit] = field(default_factory=list)
     ridge: list[Linearization] = field(default_factory=list)
     particles: Particles | None = None
+    umbrella: Umbrella | None = None
     learned: Mixture | None = None
 
     @classmethod
@@ -103,11 +105,14 @@ class Mode:
         self.seeds = _gaussians([*self.found, *self.ridge], self.landscape)
 
     def sample(
-        self, posterior: SurrogatePosterior, regions: list[Ellipsoid], rng: np.random.Generator
+        self, posterior: SurrogatePosterior, regions: list[Ellipsoid], rng: np.random.Generator, survey: bool
     ) -> None:
         """Renew the particles, over the part of the posterior that this mode's region owns."""
-        options, own = self.landscape.options, regions.index(self.region)
+        options, umbrella, own = self.landscape.options, self.umbrella, regions.index(self.region)
         count = options.particles[0] + options.particles[1] * posterior.target.size
+
+        def lift(points: Array) -> Array:
+            return np.zeros(len(points)) if umbrella is None else umbrella.log_lift(points)
 
         def log_density(points: Array) -> Array:
             prior, likelihood = posterior.terms_at(points)
@@ -115,14 +120,25 @@ class Mode:
                 alive = np.flatnonzero(likelihood > -np.inf)
                 unit = posterior.target.unit(posterior.coordinates.to_z(points[alive]))
                 prior[alive[owners(regions, unit)[0] != own]] = -np.inf
-            return prior + likelihood / options.temperature
+            return prior + likelihood / options.temperature + lift(points)
 
-        self.particles = None
-        cloud = anneal_from(self.mixture, log_density, count, rng, *options.particle_moves)
+        self.particles, start = None, self.mixture
+        if survey and options.tempering_from_region:
+            # It is a second way to find what the profiles and the last round missed.
+            log_decision("Tempering from a mode's whole region.", rule="tempering_from_region")
+            with suppress(NoMass):
+                wide = anneal_from(
+                    self._whole_region(), log_density, count // 2, rng, options.particle_moves[0]
+                )
+                start = Mixture.joined([start, wide.mixture], options.mixture_shares)
+        cloud = anneal_from(start, log_density, count, rng, *options.particle_moves)
         heights = posterior.log_density(cloud.points)
         logs = heights - cloud.log_density
         log_mass = cloud.log_mass + logsumexp(logs) - np.log(count)
         self.particles = Particles(cloud.points, heights, np.exp(logs - logsumexp(logs)), log_mass)
+        if options.umbrella_sampling:
+            log_decision("Weighting the next particles towards the tails.", rule="umbrella_sampling")
+            self.umbrella = Umbrella.over(cloud.points, np.exp(-lift(cloud.points)))
         self.learned = Mixture.fit(cloud.points, rng, start=cloud.mixture)
 
     def across_jump(self, count: int, rng: np.random.Generator) -> Array:
@@ -146,6 +162,17 @@ class Mode:
         rows = rows[farthest_points(white, white[:0], count)]
         moved = [(surface.astride(unit[[row]], rng), z[row]) for row in rows]
         return np.vstack([none, *(landscape.locate(point[0], near) for point, near in moved if len(point))])
+
+    def _whole_region(self) -> Mixture:
+        """A Gaussian that fills the region, and gives nuisance variables twice their variance."""
+        landscape, coordinates, top = self.landscape, self.landscape.coordinates, self.found[0]
+        inverse = landscape.tangents(top.point.z)[0] * coordinates.slopes(top.point.z)[:, None]
+        root = np.linalg.inv(self.region.whitener) @ inverse.T / np.sqrt(2 * len(self.peak.unit) + 2)
+        centre = coordinates.from_z(top.point.z) + inverse @ (self.region.centre - top.point.unit)
+        covariance = root.T @ root + 2 * _gaussians([top], landscape).covariances[0]
+        shrink = np.minimum(landscape.options.widest_sd / np.sqrt(np.diag(covariance)), 1)
+        shrink = np.where(coordinates.bounded, shrink, 1)
+        return Mixture(np.ones(1), centre[None], (covariance * np.outer(shrink, shrink))[None])
 
 
 def _gaussians(ridge: list[Linearization], landscape: Landscape) -> Mixture:

@@ -68,7 +68,7 @@ class Refinement:
                 mode.trace(wider)
         for mode in self.modes:
             with suppress(NoMass):
-                mode.sample(self.posterior, [other.region for other in self.modes], self.rng)
+                mode.sample(self.posterior, [other.region for other in self.modes], self.rng, survey)
         ratios = np.concatenate([np.empty(0), *self.error_ratios])
         return assess(self.modes, self.posterior, ratios, survey)
 

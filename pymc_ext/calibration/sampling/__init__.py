@@ -3,3 +3,4 @@
 from pymc_ext.calibration.sampling.chains import CHAINS, Draws, Sampled, sample_posterior
 from pymc_ext.calibration.sampling.patches import Patches
 from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
+from pymc_ext.calibration.sampling.umbrella import Umbrella

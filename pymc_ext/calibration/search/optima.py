@@ -52,12 +52,13 @@ class Optimum:
 class Optima:
     """The optima `found`, in the order of their discovery, and the `descents` that are under way.
 
-    `highest` is the best log posterior that any descent has met.
+    `visited` has the starts and the ends of all descents, and `highest` is the best log posterior that any has met.
     """
 
     landscape: Landscape
     found: list[Optimum] = field(default_factory=list)
     descents: list[Descent] = field(default_factory=list)
+    visited: list[Array] = field(default_factory=list)
     highest: float = -np.inf
 
     @property
@@ -220,6 +221,7 @@ class FindOptimum(Task):
     def _converged(self, task: Converge | ConvergeInParallel) -> Step:
         optima, descent = self.optima, task.descent
         if (optimum := optima.basin(descent.point)) is None:
+            optima.visited.append(descent.point.unit)
             optimum = optima.register(descent.linearization(), self.starts)
         optimum.starts += self.starts
         optima.descents.remove(descent)

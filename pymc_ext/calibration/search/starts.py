@@ -1,10 +1,11 @@
-"""Where descents begin: the best of the runs that are spread over the prior."""
+"""Where descents begin: good runs that lie far from every earlier start and optimum."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from pcksurrogate.space import Array
@@ -106,7 +107,11 @@ class DrawCandidates(Task):
 
 @dataclass(eq=False)
 class NewStart(Task):
-    """Descend from the best candidate. If there are few to choose from, more are drawn first."""
+    """Choose a start, and descend from it. If there are few candidates to choose from, more are drawn first.
+
+    The first is the best candidate. A later one is the remotest of the better ones, since a mirror image of a known
+    mode is likeliest on the far side of the box.
+    """
 
     candidates: Candidates
     optima: Optima
@@ -127,14 +132,22 @@ class NewStart(Task):
             return Wait(DrawCandidates(candidates, options.more_candidates), self.start)
         if not candidates.points:
             return None
-        best = max(useful or candidates.points, key=lambda point: point.value)
-        candidates.points.remove(best)
-        return self._descend(best)
+        ranked = sorted(useful or candidates.points, key=lambda point: -point.value)
+        better, choice = [point.unit for point in ranked[: len(ranked) // options.distant_among + 1]], 0
+        if self.optima.visited and options.distant_starts:
+            choice = int(np.argmax(cdist(better, self.optima.visited).min(axis=1)))
+        if choice:
+            log_decision(
+                "Taking candidate %d in rank, which lies far away.", choice + 1, rule="distant_starts"
+            )
+        candidates.points.remove(ranked[choice])
+        return self._descend(ranked[choice])
 
     def _descend(self, start: Point) -> Step:
         self.candidates.taken += 1
         if start.value == -np.inf:
             return self.start()
+        self.optima.visited.append(start.unit)
         log_decision("Starting a descent, from a log posterior of %.1f.", start.value)
         return Wait(FindOptimum(self.optima, start, self.candidates.context, starts=1))
 
