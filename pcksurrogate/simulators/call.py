@@ -216,7 +216,7 @@ def _as_numbers(returned: Any, labels: Sequence[Any] | None) -> Array:
         raise mismatch(f"a table with the columns {some(columns)}", f"table[{columns[-1]!r}]")
     try:
         values = aligned(returned, labels, "the outputs")
-        output = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+        output: Array = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
     except InputError as error:
         raise RunFailed(f"returned other labels. {MISMATCH}. {error}", cause=Cause.MISMATCH) from None
     except TypeError:

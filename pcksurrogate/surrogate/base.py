@@ -189,9 +189,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if strays:
             require_finite("X", X)
             outside = packed.domain.outside(X)
-            names = [
-                name for name, beyond in zip(self.input_names_, outside.any(axis=0), strict=True) if beyond
-            ]
+            names = [self.input_names_[i] for i in np.flatnonzero(outside.any(axis=0))]
             warn(
                 f"{outside.any(axis=1).sum()} of {len(X)} points lie outside the bounds of {some(names)}. "
                 "Predictions there are extrapolated; refit with wider bounds to rely on them."

@@ -195,7 +195,7 @@ def patched_surrogate(
     element_errors = [float(np.mean((errors / scale) ** 2))]
     for fit in fits:
         predictions[fit.rows] = outputs[fit.rows] - fit.errors
-        element_errors.append(np.mean((fit.errors / scale) ** 2) if len(fit.rows) else 0.0)
+        element_errors.append(float(np.mean((fit.errors / scale) ** 2)) if len(fit.rows) else 0.0)
     surrogate._adopt(packed, X, y, predictions, np.array(element_errors))
     return surrogate
 

@@ -76,7 +76,7 @@ def numbered(entries: Any, key: str) -> list[tuple[str, Any]]:
 
 def vector(name: str, given: Any) -> Array:
     try:
-        values = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+        values: Array = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be numbers: {error}") from None
     if values.size != max(values.shape, default=1) or values.size == 0:

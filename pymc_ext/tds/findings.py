@@ -140,7 +140,7 @@ def solver_error(found: TrapFindings) -> tuple[float, float]:
     peaks = np.concatenate([np.full(len(series.values), series.values.max()) for series in data.series])
     changes, largest = [], 0.0
     for row in np.linspace(0, len(draws[finer.names[0]]) - 1, REFINED_DRAWS).astype(int):
-        point = {name: values[row] for name, values in draws.items()}
+        point = {name: float(values[row]) for name, values in draws.items()}
         x = np.array([point[name] for name in finer.names])
         usual, fine = found.forward(x), finer(x)
         scores = [np.concatenate(innovations(data, outputs, point)) for outputs in (usual, fine)]

@@ -119,7 +119,7 @@ class Prior:
 
     def inside(self, x: Array) -> Array:
         """Mark the rows of x that lie within the bounds."""
-        return ~(self.domain.outside(x) | np.isnan(x)).any(axis=1)
+        return ~np.any(self.domain.outside(x) | np.isnan(x), axis=1)
 
     def draw_prior(self, rng: np.random.Generator, options: Options) -> Cloud:
         """Draws of z from the prior within the bounds, in random order. They need its density alone."""

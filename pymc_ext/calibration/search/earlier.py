@@ -37,7 +37,9 @@ def stand_ins(earlier: Table, origin: Array, wanted: Array, options: Options) ->
         return None
     if len(offsets) == 1:
         gaps = np.abs(moves - offsets).max(axis=1)
-        return np.argmin(gaps)[None] if gaps.min() < options.step_slack * np.abs(offsets).max() else None
+        return (
+            np.array([np.argmin(gaps)]) if gaps.min() < options.step_slack * np.abs(offsets).max() else None
+        )
     # Differences of equal length may point in any directions, so they are compared as a basis, and not one by one.
     coordinates = moves @ np.linalg.pinv(offsets)
     misses = np.abs(np.linalg.norm(coordinates, axis=1) - 1)
