@@ -42,6 +42,8 @@ class Options:
     tempering_from_region: bool = _rule()
     # In a survey, profile the surrogate along each input, to seed particles and to find open ridges.
     surrogate_profiles: bool = _rule()
+    # Count a tail as open if Laplace's estimate gives it far more mass than the particles do.
+    unreached_tails: bool = _rule()
     # Place runs on both sides of a jump, to locate it.
     runs_across_jumps: bool = _rule()
 
@@ -261,6 +263,11 @@ class Options:
     # radius, or less sure than it is low.
     open_depth: float = 5.0
     open_edge: float = 0.8
+    # A tail begins this many sds out. It matters if it may add this share to a variance, and is unreached if the
+    # particles give it this many times less. Laplace's estimate is no closer than that.
+    tail_sds: float = 5.0
+    tail_share: float = 0.5
+    tail_shortfall: float = 8.0
     # The surrogate's error bars are scaled by the errors of this many last rounds, once there are this many errors.
     scaling_rounds: int = 2
     fewest_errors: int = 4

@@ -145,7 +145,8 @@ def of_unknown_places(hidden_mass: float, open_ridges: int) -> Refusal | None:
     if open_ridges:
         return Refusal(
             Reason.OPEN_RIDGE,
-            "A ridge of the posterior leads to where the surrogate is too unsure to tell what it holds.",
+            "A ridge of the posterior leads to where the surrogate is too unsure, or the ridge too thin, "
+            "to tell what it holds.",
         )
     return None
 

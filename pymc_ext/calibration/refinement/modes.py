@@ -163,6 +163,27 @@ class Mode:
         moved = [(surface.astride(unit[[row]], rng), z[row]) for row in rows]
         return np.vstack([none, *(landscape.locate(point[0], near) for point, near in moved if len(point))])
 
+    def unreached(self) -> Array:
+        """Mark the `ridge`'s points in a tail that weighs far more by Laplace's estimate than by the particles."""
+        options, marks = self.landscape.options, np.zeros(len(self.ridge), bool)
+        if self.particles is None or not options.unreached_tails:
+            return marks
+        points, weights = self.particles.points, self.particles.weights
+        centre = weights @ points
+        sd = np.sqrt(weights @ (points - centre) ** 2) + 1e-300
+        particles = (points - centre) / sd
+        for i, entry in enumerate(self.ridge):
+            place = (self.landscape.coordinates.from_z(entry.point.z) - centre) / sd
+            axis = np.argmax(np.abs(place))
+            # Both are shares of that variable's variance.
+            expected = np.exp(min(entry.log_mass - self.ridge[0].log_mass, 0)) * place[axis] ** 2
+            found = weights @ (particles[:, axis] ** 2 * (particles[:, axis] / place[axis] > 0.5))
+            matters = expected > max(options.tail_share, options.tail_shortfall * found)
+            marks[i] = matters and abs(place[axis]) > options.tail_sds
+        if marks.any():
+            log_decision("The particles do not reach a tail.", rule="unreached_tails")
+        return marks
+
     def _whole_region(self) -> Mixture:
         """A Gaussian that fills the region, and gives nuisance variables twice their variance."""
         landscape, coordinates, top = self.landscape, self.landscape.coordinates, self.found[0]

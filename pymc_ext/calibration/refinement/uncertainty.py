@@ -19,7 +19,8 @@ from pymc_ext.samplers import NoMass
 class Uncertainty:
     """The `error` sd to expect in the log-likelihood, and the posterior's share that is `hidden` in unknown places.
 
-    `open_ridges` has the z of high points that lie at a region's edge, or in an unknown place.
+    `open_ridges` has the z of high points that lie at a region's edge, in an unknown place, or out of the particles'
+    reach.
 
     Each of the `modes` that has particles has its share of the `masses`, a `need` for runs, and for each particle a
     weight as the place of one, among the `preferences`.
@@ -94,7 +95,10 @@ def _open_profiles(modes: list[Mode], posterior: SurrogatePosterior, factor: flo
     falls = -np.array([point.value for point in points])
     falls -= falls.min()
     error = factor * expected_error(posterior, modes, posterior.target.domain.from_unit(unit))
-    radius = owners([mode.region for mode in modes], unit)[1]
+    owner, radius = owners([mode.region for mode in modes], unit)
     unsure = (error > options.unsure + falls) & (factor < np.inf)
-    is_open = (falls < options.open_depth) & ((radius > options.open_edge) | unsure)
+    # A profile may lead into another mode, whose own particles cover it.
+    own = owner == np.repeat(np.arange(len(modes)), [len(mode.ridge) for mode in modes])
+    unreached = own & np.concatenate([mode.unreached() for mode in modes])
+    is_open = (falls < options.open_depth) & ((radius > options.open_edge) | unsure | unreached)
     return z[is_open][np.argsort(falls[is_open])]
