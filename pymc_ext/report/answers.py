@@ -56,7 +56,7 @@ def findings(result: Result, modes: list[dict[str, Array]]) -> Part:
     return Part("What was found", text, table)
 
 
-def answers(result: Result, fits: list[Fit]) -> list[Answer]:
+def answers(result: Result, fits: list[Fit], ended: bool) -> list[Answer]:
     check, runs = result.check, result.runs.sizes["run"]
     misfits = [text for text in check.warnings if text.startswith((MISFIT, UNEVEN_ERRORS))]
     others = [text for text in check.warnings if text not in misfits]
@@ -69,6 +69,13 @@ def answers(result: Result, fits: list[Fit]) -> list[Answer]:
     else:
         doubt = f"After {runs} simulator runs, the numbers here may still be wrong. Do not quote them."
         sure = Answer("How sure is it?", "Not trusted.", [doubt], BAD)
+    if not ended:
+        early = "The job may yet find a better fit. The figure below shows the best one so far."
+        return [
+            sure,
+            Answer("Does the model fit?", "It is too early to tell.", [early], DOUBTFUL),
+            Answer("What next?", "Let the job go on.", [check.reason], DOUBTFUL),
+        ]
     return [sure, _fitting(fits, misfits), _next(result, misfits, others)]
 
 

@@ -39,8 +39,12 @@ def write_report(
     extra: Sequence[Part] = (),
     forecasts: Mapping[str, Request] | None = None,
     truths: Sequence[Mapping[str, float]] = (),
+    ended: bool = True,
 ) -> None:
-    """The `extra` parts follow the first screen. `truths` are the true values, where those are known."""
+    """The `extra` parts follow the first screen. `truths` are the true values, where those are known.
+
+    If the job has not `ended`, the result is its answer so far.
+    """
     modes, fits = draws_by_mode(result), fits_of(result, data)
     parts = [
         *extra,
@@ -65,7 +69,7 @@ def write_report(
         title=title,
         introduction=introduction,
         findings=findings(result, modes),
-        answers=answers(result, fits),
+        answers=answers(result, fits, ended),
         settings={k: v for k, v in result.settings.items() if v is not None and not isinstance(v, dict)},
         parts=parts,
         embed=embed,

@@ -43,11 +43,13 @@ def with_notes(study: Study, result: Result) -> Result:
     return replace(result, check=replace(result.check, warnings=(*result.check.warnings, *study.notes)))
 
 
-def report_on(study: Study, out: Path, result: Result) -> None:
+def report_on(study: Study, out: Path, result: Result, ended: bool = True) -> None:
     from pymc_ext.report import write_report
 
     forecasts = study.forecast_requests()
-    write_report(out, result, study.path.name, study.data, source=study.text, forecasts=forecasts)
+    write_report(
+        out, result, study.path.name, study.data, source=study.text, forecasts=forecasts, ended=ended
+    )
 
 
 @contextmanager

@@ -39,4 +39,4 @@ def report_so_far(study: Study, out: Path) -> None:
     if was_done or not (
         (status := Status.read(store)) and status.done and status.runs > result.runs.sizes["run"]
     ):
-        report_on(study, out, with_notes(study, result))
+        report_on(study, out, with_notes(study, result), ended=was_done)

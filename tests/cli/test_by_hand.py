@@ -96,7 +96,9 @@ def test_a_study_without_a_simulator_is_driven_by_tables_and_shows_its_status(ba
             with folder_lock(report.parent):
                 code, printed = pck_main("status", bare, "--report")
             assert code == 0 and f"Runs: {told} of at most 300" in printed and "RMS misfit" in printed
-            assert "Not trusted" in Page(report).text and "has not ended" in Page(report).text
+            assert all(
+                words in Page(report).text for words in ("Not trusted", "has not ended", "too early to tell")
+            )
     assert status == 0 and "Latest check: passed" in pck_main("status", bare)[1]
     assert_finds_the_truth(bare)
     assert pck_main("tell", bare, table)[0] == 0
