@@ -10,10 +10,11 @@ demo: $(VENV)/has-core
 	$(BIN)/pck demo
 
 test: $(VENV)/has-test
-	$(PYTEST) --dist loadfile
+	$(PYTEST) --dist loadfile -m "not example"
 
 examples: $(VENV)/has-test
 	$(PYTEST) --nbmake notebooks tests/manual_examples.py
+	$(PYTEST) -m example
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

@@ -89,6 +89,7 @@ def test_help_and_version_answer_without_pymc():
     assert run_pck("--version").stdout.split() == ["pcksurrogate", pck.__version__]
 
 
+@pytest.mark.example
 def test_the_demo_finds_the_exact_posterior(tmp_path, pck_main):
     status, printed = pck_main("demo", "--out", tmp_path)
     result, page = px.load_result(tmp_path), Page(tmp_path / "report.html")
@@ -193,6 +194,7 @@ def test_a_study_runs_on_a_dask_cluster(study, pck_main):
     assert status == 0 and "on 3 worker(s)" in printed
 
 
+@pytest.mark.example
 def test_himmelblau_by_an_external_program_after_a_kill(tmp_path):
     text = (measurements("himmelblau") / "data.csv").read_text()
     times = [float(line.split(",")[0]) for line in text.splitlines()[1:]]

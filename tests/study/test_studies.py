@@ -70,6 +70,7 @@ def test_all_the_error_models_at_once_match_a_grid(tmp_path, pck_main):
     assert summary["log_evidence"] == pytest.approx(evidence, abs=0.2)
 
 
+@pytest.mark.example
 def test_ngspice_finds_a_diode(tmp_path, pck_main):
     if not shutil.which("ngspice"):
         pytest.skip("ngspice is not installed")

@@ -155,6 +155,7 @@ def test_the_prior_is_sorted_uniform_and_correlated_errors_are_a_gaussian_proces
     )
 
 
+@pytest.mark.example
 def test_the_example_finds_its_two_traps(tmp_path, pck_main, monkeypatch):
     monkeypatch.setattr("pcksurrogate._support.progress.FIRST_LINE", 0.01)
     assert pck_main("init", tmp_path, "--tds")[0] == 0
