@@ -258,7 +258,13 @@ def test_distant_modes_get_their_shares():
 
 
 def test_a_thin_arc_is_followed_to_both_ends():
-    assert_exact("ridge", problem("ridge").calibrate(0))
+    """A lost end shows in each seed's sds. One seed's mean scatters by about 0.1 sd, so four are pooled."""
+    known = problem("ridge")
+    results = [known.calibrate(seed) for seed in range(4)]
+    draws = [scalar_draws(result.idata) for result in results]
+    assert all(result.check.trusted for result in results)
+    assert max(known.errors(own)[1] for own in draws) < 0.15
+    assert max(known.errors({name: np.vstack([own[name] for own in draws]) for name in draws[0]})) < 0.15
 
 
 @pytest.mark.parametrize("name", ["kirby2_rounded", "enso", "bruno"])

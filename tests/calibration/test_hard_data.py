@@ -1,5 +1,7 @@
 """Simulators and data that do not quite meet, and what the result says about them."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytensor
@@ -87,7 +89,9 @@ def test_an_outage_changes_nothing_once_the_job_has_resumed(tmp_path):
 
 
 def test_scattered_failures_widen_the_evidences_error():
-    result = calibrate(lambda x: None if (1e7 * x[0]) % 1 < 0.3 else decay(x), runs=600, sampler="smc")
+    # Every third call fails, so that the check's share is no matter of luck.
+    works = itertools.cycle([True, True, False])
+    result = calibrate(lambda x: decay(x) if next(works) else None, runs=600, sampler="smc")
     share = result.check.failed / result.check.draws
     assert share > 0.1 and result.log_evidence_error >= -np.log(1 - share)
 
