@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 from scipy.linalg import solveh_banded
 
-from benchmarks import published
+from benchmarks import harder, pitfalls, published
 from pcksurrogate.models import tds
 
 ROOT = Path(__file__).parent.parent
@@ -312,14 +312,17 @@ def field():
 
 def published_problem(name):
     """Its reference gives the logarithms of the parameters whose prior is uniform in those."""
-    simulator, bounds, observed, sigma = published.MODELS[name]()
+    simulator, bounds, observed, sigma = (
+        harder.published(name) if name in harder.DATA else published.MODELS[name]()
+    )
     known = json.loads((ROOT / "benchmarks" / "published_posteriors.json").read_text())[name]
 
     def arrange(draws):
+        draws = harder.by_rate(draws) if name == "lanczos3" else draws
         return {key: np.log10(draws[key]) if "log" in bounds[key] else draws[key] for key in bounds}
 
     exact = dict(zip(bounds, zip(known["mean"], known["sd"], strict=True), strict=True))
-    runs = 3000 if name in ("enso", "rahman") else 1000
+    runs = 3000 if name in ("enso", "rahman") else harder.BUDGETS.get(name, 1000)
     return Problem(simulator, bounds, observed, sigma, runs, exact=exact, arrange=arrange)
 
 
@@ -358,7 +361,9 @@ def available(names):
         name: "PCK_DATA" for name in ("himmelblau", "lynx_hare", "novak_4340") if not (DATA / name).is_dir()
     }
     if not published.FOLDER.is_dir():
-        missing |= dict.fromkeys(set(REALISTIC) - set(SYNTHETIC), "PCK_PROBLEMS")
+        missing |= dict.fromkeys(
+            {*REALISTIC, *harder.DATA} - {*SYNTHETIC, "refraction", "shear"}, "PCK_PROBLEMS"
+        )
     for name in filter(missing.get, names):
         print(
             f"{name} is left out: set {missing[name]} to its data, as docs/benchmarks.md says.",
@@ -370,8 +375,10 @@ def available(names):
 @cache
 def problem(name):
     """The named problem. A synthetic one's exact posterior is stored by `references.py`."""
-    if name in published.MODELS:
+    if name in published.MODELS or name in harder.DATA:
         return published_problem(name)
+    if name in pitfalls.MAKERS:
+        return Problem(runs=1000, **pitfalls.MAKERS[name]())
     if name not in SYNTHETIC:
         return OTHERS[name]() if name in OTHERS else paper_experiment(name)
     found, stored = SYNTHETIC[name](), REFERENCE / "synthetic_posteriors.json"

@@ -114,9 +114,10 @@ def partition(
     outlines = [leaf.owns(flat) - 0.5 for leaf in packed.tree.leaves() if leaf.sides]
     for patch in packed.patches:
         outlines.append(radius := patch.region.radius(flat) - 1)
-        outlines += (
-            [] if patch.surface is None else [np.where(radius < 0, patch.surface.values(flat), np.nan)]
-        )
+        inside = radius < 0
+        for surface, upper in patch.sides:
+            outlines.append(np.where(inside, surface.values(flat), np.nan))
+            inside &= surface.is_upper(flat) == upper
     for outline in (
         outline.reshape(200, 200) for outline in outlines if np.any(outline < 0) and np.any(outline > 0)
     ):

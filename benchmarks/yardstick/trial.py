@@ -26,6 +26,8 @@ SET_ASIDE, FIRST_SEED_ASIDE = ("rat43", "adsorption", "ponds", "lockdown", "thin
 NEED_TABLES = (*published.MODELS, "rat43", "hbv", "k2_24", "theoph")
 # The simulator is run on this many draws, to rank the truth's likelihood and to weigh them.
 WEIGHED = 400
+# Draws that have been weighed already are moved by Metropolis instead, with this many runs, or a fifth for a slow model.
+MOVES, SLOW = 40_000, ("boehm", "rahman")
 
 
 @cache
@@ -78,6 +80,24 @@ def has_missed(chains, truth):
     return bool(distances[0] > 3 * distances[1:].max())
 
 
+def moved(draws, heights, log_likelihood, bounds, steps):
+    """The later states of differential-evolution chains on the simulator, one from each of the flat `draws`."""
+    rng, points, heights, states = np.random.default_rng(0), draws.copy(), heights.copy(), []
+    low, high = flat(np.transpose([entry[:2] for entry in bounds.values()]), bounds)
+    log = np.array(["log" in entry for entry in bounds.values()])
+    for _ in range(steps):
+        first, second = points[rng.integers(len(points), size=(2, len(points)))]
+        proposed = points + (first - second) * 1.7 / len(low) ** 0.5 * 0.5 ** rng.integers(
+            3, size=(len(points), 1)
+        )
+        for i in np.flatnonzero(np.all((low < proposed) & (proposed < high), axis=1)):
+            height = log_likelihood(np.where(log, np.exp(log * proposed[i]), proposed[i]))
+            if height > heights[i] - rng.standard_exponential():
+                points[i], heights[i] = proposed[i], height
+        states.append(points.copy())
+    return np.vstack(states[steps // 3 :])
+
+
 def run_trial(name, seed, budget, random_seed=None):
     """The `seed` makes the truth and the data, and also serves the calibration unless that has its own."""
     random_seed = seed if random_seed is None else random_seed
@@ -105,12 +125,20 @@ def run_trial(name, seed, budget, random_seed=None):
     def log_likelihood(outputs):
         return np.nan_to_num(-0.5 * np.sum(((outputs - observed) / sigma) ** 2), nan=-np.inf)
 
-    x = np.vstack(chains)[:: chains[..., 0].size // WEIGHED]
+    x = np.vstack(chains)[:: max(chains[..., 0].size // WEIGHED, 1)]
     exact = np.array([log_likelihood(outputs_at(simulator, point)) for point in x])
-    errors = exact - [log_likelihood(outputs) for outputs in result.surrogate.predict(x)]
-    weights, draws = np.exp(errors - errors.max()), flat(x, bounds)
-    mean = np.average(draws, 0, weights)
-    sd = np.sqrt(np.average((draws - mean) ** 2, 0, weights)) + 1e-300
+    reference = draws = flat(x, bounds)
+    if result.check.corrected:
+        steps = MOVES // len(x) // (5 if name in SLOW else 1)
+        reference = moved(
+            draws, exact, lambda point: log_likelihood(outputs_at(simulator, point)), bounds, steps
+        )
+        weights = None
+    else:
+        errors = exact - [log_likelihood(outputs) for outputs in result.surrogate.predict(x)]
+        weights = np.exp(errors - errors.max())
+    mean = np.average(reference, 0, weights)
+    sd = np.sqrt(np.average((reference - mean) ** 2, 0, weights)) + 1e-300
     ranks = [*np.mean(np.vstack(chains) < truth, axis=0), np.mean(exact < log_likelihood(simulator(truth)))]
     return row | {
         "mean_error": float(np.max(np.abs(draws.mean(axis=0) - mean) / sd)),

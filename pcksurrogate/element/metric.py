@@ -43,8 +43,11 @@ class Metric:
         return Solution(moved, np.ones(len(self.frame)), 1.0)
 
 
-def learn_metric(problem: Problem, guesses: list[Array]) -> Metric:
-    """The likeliest metric that can be reached from these guesses of the frame."""
+def learn_metric(problem: Problem, guesses: list[Array] | Metric) -> Metric:
+    """The likeliest metric that can be reached from these guesses of the frame, or from that of a similar problem."""
+    if isinstance(guesses, Metric):
+        nuggets = np.maximum(guesses.log_nuggets, FIRST_LOG_NUGGETS)
+        return _improve(problem, replace(guesses, log_nuggets=nuggets), shears=True)[1]
     starts = [Metric(frame, np.array(FIRST_LOG_NUGGETS)) for frame in guesses]
     metric = min((_improve(problem, start, shears=False) for start in starts), key=lambda pair: pair[0])[1]
     for _ in range(2):

@@ -34,6 +34,14 @@ class Surface:
         plane = np.eye(dimension, dtype=np.int64)[[axis]]
         return cls(np.full(dimension, position), np.eye(dimension), plane, np.ones(1), np.array(width))
 
+    @classmethod
+    def plane(cls, normal: Array, level: float) -> Surface:
+        """Where ``unit @ normal`` has this `level`. It marks no break, so its place is not in doubt."""
+        exponents = np.eye(len(normal), dtype=np.int64)
+        return cls(
+            normal * level / (normal @ normal), np.eye(len(normal)), exponents, normal, np.array(1e-12)
+        )
+
     @property
     def is_plane(self) -> bool:
         return self.exponents.sum(axis=1).max() == 1

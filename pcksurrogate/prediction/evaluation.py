@@ -4,10 +4,11 @@ A surrogate is three flat arrays, laid out by `packed.py`:
 
 ``layout`` (integers)
     A header; the index and log flag of each free input; a record for each box of the tree, and for
-    each patch; a record for each element, the patches' first; the elements' trend terms; and the surfaces.
+    each patch; a record for each element, the patches' first; the elements' trend terms; the surfaces; and
+    for each patch its sides and its own trend.
 ``values`` (floats)
     The bounds and the frame of the inputs; each box's cut and blend width; each patch's
-    centre, whitener and frame; the elements, each with its table if it has one; and the surfaces.
+    centre, whitener and frame; the elements, each with its table if it has one; the surfaces; and the patches' trends.
 ``factors`` (floats)
     Each element's triangular variance factor. Empty when no variance is wanted.
 
@@ -30,8 +31,15 @@ from pcksurrogate.space import Array
 # The header of `layout`.
 INPUTS, FREE, OUTPUTS, KERNEL, DEPTH, MOST_FEATURES, DEGREE, PATCHES, BOXES, HEADER = range(10)
 # A box's record. A leaf has axis -1, and the place of its element's record in LOWER. SURFACE is the place of a
-# surface's record, or 0. A patch has a box's record too, in which UPPER says which side of its surface it is for.
+# surface's record, or 0. A patch has a box's record too, in which UPPER is the place of its further record.
 AXIS, LOWER, UPPER, SURFACE, BOX_RECORD = range(5)
+# That has the place of its trend's record, or 0; the number of its sides; and for each a surface's place, and 1 if it
+# is the upper side.
+TREND, SIDES, PATCH_RECORD = range(3)
+# A trend's record: its terms, where it starts in `values`, and then a record for each term. That has the range of the
+# outputs in which the term occurs, the number of its inputs, and each of those with its power.
+TREND_TERMS, TREND_AT, TREND_RECORD = range(3)
+FIRST_OUTPUT, END_OUTPUT, FACTORS, TERM_RECORD = range(4)
 # A surface's record: its terms, where it starts in `values`, and then its exponents.
 SURFACE_TERMS, SURFACE_AT, SURFACE_RECORD = range(3)
 # An element's record: four sizes, then where its parts start in `values`, `layout` and `factors`.
@@ -173,6 +181,51 @@ def _element(
             _add_scaled(result[1, 1 + axis], _dot(solved, change), variance)
 
 
+@compiled()
+def _add_trend(
+    layout: Array,
+    values: Array,
+    trend: int,
+    unit: Array,
+    work: Array,
+    mean: Array,
+    weight: float,
+    chain: Array,
+    slopes: Array,
+) -> None:
+    """Add a patch's trend to `mean`, and `weight` times its derivatives to those that `slopes` has after its first row."""
+    free, degrees, at = len(unit), layout[DEGREE] + 1, layout[trend + TREND_AT]
+    table, table_slopes = work[: free * degrees], work[free * degrees :]
+    for axis in range(free):
+        local = (unit[axis] - values[at + axis]) * values[at + free + axis]
+        inside = min(max(local, -1.0), 1.0)
+        _legendre(inside, table[axis * degrees :][:degrees], table_slopes[axis * degrees :])
+        for entry in range(axis * degrees, (axis + 1) * degrees):
+            table[entry] += (local - inside) * table_slopes[entry]
+            table_slopes[entry] *= values[at + free + axis]
+    record, at = trend + TREND_RECORD, at + 2 * free
+    for _ in range(layout[trend + TREND_TERMS]):
+        first, end, count = (
+            layout[record + FIRST_OUTPUT],
+            layout[record + END_OUTPUT],
+            layout[record + FACTORS],
+        )
+        factors = layout[record + TERM_RECORD :]
+        for by in range(-1, count if len(slopes) > 1 else 0):
+            product = 1.0
+            for i in range(count):
+                entry = factors[2 * i] * degrees + factors[2 * i + 1]
+                product *= table_slopes[entry] if i == by else table[entry]
+            if by < 0:
+                _add_scaled(mean[first:end], product, values[at:])
+            else:
+                axis = factors[2 * by]
+                _add_scaled(
+                    slopes[1 + layout[HEADER + axis]][first:end], weight * chain[axis] * product, values[at:]
+                )
+        record, at = record + TERM_RECORD + 2 * count, at + end - first
+
+
 @compiled(reorders=True)
 def _into_frame(unit: Array, centre: Array, matrix: Array, out: Array) -> None:
     """``(unit - centre) @ matrix``, for a flat matrix."""
@@ -237,6 +290,14 @@ def _add_doubt(
 
 
 @compiled()
+def _is_on_its_sides(layout: Array, values: Array, further: int, unit: Array, work: Array) -> bool:
+    for side in range(further + PATCH_RECORD, further + PATCH_RECORD + 2 * layout[further + SIDES], 2):
+        if (_locate(layout, values, layout[side], unit, work) >= 0) != layout[side + 1]:
+            return False
+    return True
+
+
+@compiled()
 def _stack_patches(
     layout: Array, values: Array, shapes: Array, unit: Array, white: Array, stack: Array
 ) -> int:
@@ -244,14 +305,12 @@ def _stack_patches(
     free, top, total = len(unit), 0, 0.0
     entry, root = 2 + free, stack[2 : 2 + free]
     for patch in range(layout[PATCHES]):
-        record = HEADER + 2 * free + BOX_RECORD * (layout[BOXES] + patch)
-        surface = layout[record + SURFACE]
-        if surface and (_locate(layout, values, surface, unit, white) >= 0) != layout[record + UPPER]:
-            continue
         shape = shapes[patch * free * (1 + 2 * free) :]
         _into_frame(unit, shape, shape[free:], white)
         depth = 1 - _dot(white, white) / FADED**2
-        if depth > 1e-8:
+        further = layout[HEADER + 2 * free + BOX_RECORD * (layout[BOXES] + patch) + UPPER]
+        if depth > 1e-8 and _is_on_its_sides(layout, values, further, unit, white):
+            _into_frame(unit, shape, shape[free:], white)
             top += 1
             here, weight = top * entry, (depth * depth) * (depth * depth)
             stack[here], stack[here + 1] = -1 - patch, weight
@@ -368,11 +427,18 @@ def evaluate_rows(
             top -= 1
             weight = stack[here + 1]
             element, place, frame = layout[record + LOWER], unit, shapes
+            further = layout[record + UPPER]
             if box < 0:
+                for side in range(layout[further + SIDES] if moments > 1 else 0):
+                    surface = layout[further + PATCH_RECORD + 2 * side]
+                    _add_doubt(layout, values, surface, unit, chain, turned, stack[here:], target[1])
                 shape = shapes[(-1 - box) * free * (1 + 2 * free) :]
                 place, frame = turned, shape[free * (1 + free) :]
                 _into_frame(unit, shape, frame, turned)
             _element(layout, values, factors, element, place, work, result)
+            if box < 0 and layout[further + TREND]:
+                trend = layout[further + TREND]
+                _add_trend(layout, values, trend, unit, work, result[0, 0], weight, chain, target[0])
             for moment in range(moments):
                 _add_scaled(target[moment, 0], weight, result[moment, 0])
                 for axis in range(orders - 1):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pcksurrogate._support import cores, one_blas_thread
-from pcksurrogate.element import Element
+from pcksurrogate.element import Element, Trend
 from pcksurrogate.partition import Box, Surface
 from pcksurrogate.prediction import evaluation
 from pcksurrogate.prediction.one_point import one_mean
@@ -38,7 +38,10 @@ class Packed:
     ) -> None:
         self.domain, self.tree, self.elements = domain, tree, tuple(elements)
         self.kernel, self.blend, self.patches = kernel, blend, tuple(patches)
-        held = [*(box.surface for box in tree.walk()), *(patch.surface for patch in patches)]
+        held = [
+            *(box.surface for box in tree.walk()),
+            *(side[0] for patch in patches for side in patch.sides),
+        ]
         self.surfaces = [surface for surface in dict.fromkeys(held) if surface is not None]
         self._laid_out = (*(patch.element for patch in patches), *elements)
         self.inputs, self.outputs = len(domain.names), len(elements[0].offset)
@@ -104,7 +107,8 @@ class Packed:
 
     def _lay_out(self) -> tuple[Array, Array]:
         domain, boxes = self.domain, list(self.tree.walk())
-        degree = max(int(element.exponents.max()) for element in self._laid_out)
+        trends = [patch.trend for patch in self.patches if patch.trend is not None]
+        degree = max(int(part.exponents.max()) for part in (*self._laid_out, *trends))
         header = [
             self.inputs,
             domain.dimension,
@@ -132,8 +136,8 @@ class Packed:
         for box in boxes:
             links = [number[child] for child in box.children] or [next(leaf_records), 0]
             layout.append([box.axis if box.children else -1, *links, surface_places[box.surface]])
-        for patch, record in zip(self.patches, records, strict=False):
-            layout.append([-1, record, patch.upper, surface_places[patch.surface]])
+        patch_records = [[-1, record, 0, 0] for record in records[: len(self.patches)]]
+        layout += patch_records
         slack = domain.slack()
         values: list[Any] = [domain.low - slack[0], domain.high + slack[1], *domain.frame()]
         values += [[box.position, box.blend_width(self.blend)] for box in boxes]
@@ -159,6 +163,15 @@ class Packed:
             parts = surface.origin, surface.frame, surface.coefficients, surface.width, variance
             values.append(np.concatenate(list(map(np.ravel, parts))))
             values_at += len(values[-1])
+        for patch, own_record in zip(self.patches, patch_records, strict=True):
+            sides = [number for surface, upper in patch.sides for number in (surface_places[surface], upper)]
+            own_record[evaluation.UPPER], place = place, place + evaluation.PATCH_RECORD + len(sides)
+            layout.append([0 if patch.trend is None else place, len(patch.sides), *sides])
+            if patch.trend is not None:
+                terms, numbers = _trend_parts(patch.trend)
+                layout.append([len(patch.trend.exponents), values_at, *terms])
+                values.append(numbers)
+                place, values_at = place + len(layout[-1]), values_at + len(numbers)
         return np.concatenate(layout).astype(np.int64), np.concatenate(values, dtype=float)
 
 
@@ -181,6 +194,17 @@ def _element_values(element: Element) -> Array:
     return np.concatenate(
         [np.ravel(part) for part in (*frame, *parts, element.offset, element.variance, element.floor)]
     )
+
+
+def _trend_parts(trend: Trend) -> tuple[list[int], Array]:
+    """The records of its terms, and its values."""
+    records, values = [], [trend.centre, 1 / trend.half_width]
+    for powers, coefficients in zip(trend.exponents, trend.coefficients, strict=True):
+        axes, outputs = np.flatnonzero(powers), np.flatnonzero(coefficients)
+        first, end = (outputs[0], outputs[-1] + 1) if len(outputs) else (0, 0)
+        records += [first, end, len(axes), *np.column_stack([axes, powers[axes]]).ravel()]
+        values.append(coefficients[first:end])
+    return records, np.concatenate(values)
 
 
 def _depth(box: Box) -> int:

@@ -1,3 +1,4 @@
 from .design import farthest_points as farthest_points, mipt as mipt
 from .domain import Array as Array, Bounds as Bounds, Domain as Domain, require_finite as require_finite
 from .ellipsoid import Ellipsoid as Ellipsoid
+from .symmetry import Symmetry as Symmetry, generated as generated

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcksurrogate.space.domain import Array
+from pcksurrogate.space.symmetry import Symmetry
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,9 @@ class Ellipsoid:
     def radius(self, unit: Array) -> Array:
         """For (n, d) points: 0 at the centre, and 1 on the surface."""
         return np.linalg.norm((unit - self.centre) @ self.whitener, axis=1)
+
+    def image(self, symmetry: Symmetry) -> Ellipsoid:
+        return Ellipsoid(symmetry(self.centre), symmetry.matrix.T @ self.whitener)
 
     @property
     def half_widths(self) -> Array:

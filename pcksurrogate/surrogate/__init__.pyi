@@ -1,15 +1,16 @@
 from .base import Surrogate as Surrogate, packed_form as packed_form
 from .boundary import fit_boundary as fit_boundary
+from .elements import fit_elements as fit_elements
 from .estimator import MultiElementPCK as MultiElementPCK, check_before_running as check_before_running
 from .expansion import SparsePCE as SparsePCE
 from .loading import load as load
 from .local import (
     TRAINING_RADIUS as TRAINING_RADIUS,
     PatchFit as PatchFit,
-    across_any_break as across_any_break,
     fit_patch as fit_patch,
-    patched_surrogate as patched_surrogate,
+    predict_with as predict_with,
 )
+from .patched import patched_surrogate as patched_surrogate
 from .validation import (
     MAX_OUTPUTS as MAX_OUTPUTS,
     output_scale as output_scale,

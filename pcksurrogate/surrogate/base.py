@@ -122,6 +122,8 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             for surface, upper in leaves[i].sides if i < len(leaves) else ():
                 sides += f", on side {1 + upper} of a {'slanted' if surface.is_plane else 'curved'} break"
             points, terms = len(elements[i].points) or len(self.X_train_), len(elements[i].exponents)
+            if i >= len(leaves) and (trend := packed.patches[i - len(leaves)].trend) is not None:
+                terms += len(trend.exponents)
             lines.append(f"{i:>7} {points:>6} {terms:>5} {self.element_loo_errors_[i]:>9.2e}  {sides}")
         return "\n".join(lines)
 

@@ -1,8 +1,7 @@
-"""Fit a surrogate that is accurate in a few small, slanted regions, and rough in the rest of the box."""
+"""Fit one patch: a Polynomial-Chaos-Kriging model that is accurate in a small, slanted region."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,86 +13,149 @@ from pcksurrogate.element import (
     Metric,
     Problem,
     Samples,
+    Trend,
     error_variance,
-    fit_element,
+    fit_trend,
     learn_metric,
     legendre_matrix,
     principal_components,
 )
-from pcksurrogate.partition import SURFACE_GAIN, Box, find_break
+from pcksurrogate.partition import Box
 from pcksurrogate.prediction import Packed, Patch
 from pcksurrogate.space import Array, Domain, Ellipsoid, farthest_points
-from pcksurrogate.surrogate.doubt import with_jump
-from pcksurrogate.surrogate.estimator import MultiElementPCK
-from pcksurrogate.surrogate.validation import output_scale
 
-# On crowded, uneven designs a rough kernel and a low trend extrapolate most honestly.
-KERNEL, DEGREES = "matern52", (0, 2)
+# On crowded, uneven designs a rough kernel extrapolates most honestly.
+KERNEL = "matern52"
 # A patch trains on the runs within this many times its region's radius.
 TRAINING_RADIUS = 1.6
-# Time grows with the cube of the rows, so these are the most in a patch, in the search for its
-# frame, and in the element for the rest of the box.
-MOST_ROWS, FRAME_ROWS, BACKGROUND_ROWS = 1200, 500, 120
+# Time grows with the cube of the rows, so these are the most in one patch, and in the search for its frame.
+MOST_ROWS, FRAME_ROWS = 1200, 350
 # The frame is learned from the rows that must be fitted closely, but from at least this many for each input.
 ROWS_PER_INPUT = 8
 # Logarithms of the nugget for each unit of `noise_shape`, among which leaving rows out chooses.
 LOOSENESSES = -16.0, -11.0, -6.0, -1.0
 # Components of the outputs are dropped while their summed squares stay below this share of the error's.
 NEGLIGIBLE = 0.01
-# A break is sought if several runs are missed by more than this, in units of the outputs' scale, and if there are
-# no more inputs than this. With more, a patch's runs are too few to show one.
-NOTICEABLE, MOST_BROKEN_INPUTS = 0.5, 8
+# A linear trend is exact if it misses no output by more than this share of its scale.
+EXACT = 1e-6
+# No sparse trend is sought for a fit whose errors over all outputs are below this, in units of their scale.
+ACCURATE = 0.03
+# It is first tried on this many outputs, with one row in this many held out. It must not do worse there than this
+# many times the Kriging's error, or the other outputs are not worth the time.
+TRIAL_OUTPUTS, HELD_OUT, WORTH_TRYING = 6, 4, 1.2
+# With more outputs than this, their leading components get the trend instead.
+MOST_TRENDS, TREND_COMPONENTS = 400, 40
 
 
 @dataclass(frozen=True)
 class PatchFit:
-    """A patch, the rows that it trained on, and their leave-one-out errors, true minus predicted."""
+    """A patch, the rows that it trained on, their leave-one-out errors, true minus predicted, and its metric."""
 
     patch: Patch
     rows: Array
     errors: Array
+    metric: Metric | None = None
 
     def reaching(self, radius: float) -> PatchFit:
         """The same fit, in use out to this many times its region's radius."""
         region = replace(self.patch.region, whitener=self.patch.region.whitener / radius)
         return replace(self, patch=replace(self.patch, region=region))
 
+    def predict(self, unit: Array) -> Array:
+        """Its own (n, m) outputs at points of the unit cube, on either side of any surface, and beyond its region."""
+        return predict_with([replace(self, patch=replace(self.patch, sides=()))], unit)
 
-def rows_around(unit: Array, region: Ellipsoid) -> Array:
+
+def predict_with(fits: list[PatchFit], unit: Array) -> Array:
+    """The (n, m) outputs of the patches that share one region, at points of the unit cube within it or beyond."""
+    dimension, patches = unit.shape[1], [fit.reaching(1e9).patch for fit in fits]
+    cube, nothing = (
+        Domain.from_bounds([(0, 1)] * dimension),
+        plain_element(dimension, 0 * patches[0].element.offset),
+    )
+    packed = Packed(cube, Box.cube(dimension), [nothing], KERNELS.index(KERNEL), 0.0, patches)
+    return packed.evaluate(np.ascontiguousarray(unit))[0][:, 0, 0]
+
+
+def rows_around(unit: Array, region: Ellipsoid, capped: bool = True) -> Array:
     """The rows in and around `region`, each as far as can be from those before, so that any first part is a design."""
     radius = region.radius(unit)
     count = max(np.sum(radius < TRAINING_RADIUS), 2 * len(region.centre) + 2)
     rows = np.argsort(radius, kind="stable")[:count]
     white = (unit[rows] - region.centre) @ region.whitener
-    return rows[farthest_points(white, white[:0], MOST_ROWS)]
+    return rows[farthest_points(white, white[:0], MOST_ROWS if capped else len(rows))]
 
 
-def fit_patch(samples: Samples, region: Ellipsoid) -> PatchFit:
-    """Fit Kriging, with a linear trend, to the samples in and around `region`.
+def fit_patch(samples: Samples, region: Ellipsoid, like: PatchFit | None = None) -> PatchFit:
+    """Fit the samples in and around `region`. A fit that it is `like` saves most of the time.
 
-    Rows with a `noise_shape` of 0 are fitted as closely as the simulator's noise allows, and those far
-    above 1 only as closely as does no harm.
+    Rows with a `noise_shape` of 0 are fitted as closely as the simulator's noise allows, and those far above 1 only
+    as closely as does no harm. The trend is linear, unless validation shows that a sparse one does better.
+    A fit that is like another starts from that one's metric, and has a sparse trend only if that has.
     """
     rows = rows_around(samples.unit, region)
     samples = samples.take(rows)
+    metric, has_trend = (None, True) if like is None else (like.metric, like.patch.trend is not None)
+    best = _krige(samples, region, metric)
+    if has_trend and (trend := _sparse_trend(samples, best.errors)) is not None:
+        rest = _krige(replace(samples, outputs=samples.outputs - trend.predict(samples.unit)), region, metric)
+        # Leave-one-out errors flatter terms that were chosen and fitted on the same rows.
+        markup = (1 - trend.terms / len(rows)) ** -2
+        if _typical_error(samples, rest.errors * markup) < _typical_error(samples, best.errors):
+            element = replace(rest.patch.element, variance=rest.patch.element.variance * markup**2)
+            patch = replace(rest.patch, element=element, trend=trend)
+            best = replace(rest, patch=patch, errors=rest.errors * markup)
+    return replace(best, rows=rows)
+
+
+def _typical_error(samples: Samples, errors: Array) -> float:
+    return float(np.average(np.linalg.norm(errors / samples.output_scale, axis=1) * samples.row_weights))
+
+
+def _sparse_trend(samples: Samples, errors: Array) -> Trend | None:
+    """None unless it promises to improve on a fit that has these errors."""
+    (size, dimension), weights, scale = samples.unit.shape, samples.row_weights, samples.output_scale
+    if size < 3 * dimension + 10 or _typical_error(samples, errors) < ACCURATE:
+        return None
+    outputs, loadings, tolerance = samples.outputs, None, ACCURATE / 3 / np.sqrt(len(scale)) * scale
+    if len(scale) > MOST_TRENDS:
+        loadings = principal_components(samples)[2][:TREND_COMPONENTS]
+        onto = np.linalg.pinv(loadings / scale) / scale[:, None]
+        scale = 1 / np.linalg.norm(loadings / scale, axis=1)
+        outputs, errors, tolerance = outputs @ onto, errors @ onto, ACCURATE / 3 / np.sqrt(len(scale)) * scale
+    held = np.arange(size) % HELD_OUT == HELD_OUT - 1
+    worst = np.argsort(-weights @ np.abs(errors) / scale, kind="stable")[: 3 * TRIAL_OUTPUTS : 3]
+    trial = fit_trend(samples.unit[~held], outputs[~held][:, worst], weights[~held], tolerance[worst])
+    misses = outputs[held][:, worst] - trial.predict(samples.unit[held]), errors[held][:, worst]
+    own, rival = (weights[held] @ np.linalg.norm(part / scale[worst], axis=1) for part in misses)
+    if own > WORTH_TRYING * rival:
+        return None
+    trend = fit_trend(samples.unit, outputs, weights, tolerance)
+    return trend if loadings is None else replace(trend, coefficients=trend.coefficients @ loadings)
+
+
+def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchFit:
+    """Kriging with a linear trend, in a frame that it learns."""
     (size, dimension), offsets = samples.unit.shape, samples.unit - region.centre
     shape = np.zeros(size) if samples.noise_shape is None else samples.noise_shape
     offset, scores, loadings = principal_components(samples)
     if not len(loadings):
-        return PatchFit(
-            Patch(plain_element(dimension, offset), region, region.whitener), rows, 0 * samples.outputs
-        )
+        patch = Patch(plain_element(dimension, offset), region, region.whitener)
+        return PatchFit(patch, np.arange(size), 0 * samples.outputs)
     exponents = np.eye(dimension + 1, dimension, -1, dtype=np.int64)
     trend = legendre_matrix(offsets @ region.whitener, exponents)
     if size < dimension + 3 or np.linalg.cond(trend) > 1e7:
         exponents, trend = exponents[:1], trend[:, :1]
 
+    elif size > 2 * len(exponents) and (plain := _linear_fit(samples, region, exponents)) is not None:
+        return plain
+
     close = shape <= max(np.sort(shape)[min(ROWS_PER_INPUT * dimension, size - 1)], 1)
     guiding, whole = (
         Problem(KERNELS.index(KERNEL), offsets[part], trend[part], scores[part], shape[part])
-        for part in (np.flatnonzero(close)[:FRAME_ROWS], slice(None))
+        for part in (np.flatnonzero(close)[: max(FRAME_ROWS, ROWS_PER_INPUT * dimension)], slice(None))
     )
-    metric = learn_metric(guiding, [region.whitener, np.diag(1 / region.half_widths)])
+    metric = learn_metric(guiding, metric or [region.whitener, np.diag(1 / region.half_widths)])
     whole = replace(whole, trend=legendre_matrix(offsets @ metric.frame, exponents))
     solution = min(
         (
@@ -121,83 +183,23 @@ def fit_patch(samples: Samples, region: Ellipsoid) -> PatchFit:
         floor=np.zeros(len(offset)),
         trend_factor=np.empty((0, 0)),
     )
-    return PatchFit(Patch(element, region, metric.frame), rows, errors)
+    return PatchFit(Patch(element, region, metric.frame), np.arange(size), errors, metric)
 
 
-def across_any_break(whole: PatchFit, samples: Samples) -> list[PatchFit]:
-    """The fit that `fit_patch` gave for these samples; or, if a kink or a jump crosses it, one for each side."""
-    region, near = whole.patch.region, samples.take(whole.rows)
-    dimension, inside = len(region.centre), region.radius(near.unit) < 1
-    misses = np.linalg.norm(whole.errors / samples.output_scale, axis=1)
-    if dimension > MOST_BROKEN_INPUTS or np.sum(misses[inside] > NOTICEABLE) < 3:
-        return [whole]
-    inside[np.flatnonzero(inside)[FRAME_ROWS:]] = False
-    frame = region.whitener / np.quantile(region.radius(near.unit[inside]), 0.9)
-    plain = replace(near.take(np.flatnonzero(inside)), noise_shape=None)
-    # A patch fits the runs beyond a large jump only loosely, so its error says little about where it is smooth.
-    typical = np.broadcast_to(np.sqrt(np.mean(whole.errors[inside] ** 2, axis=0)), plain.outputs.shape)
-    if (surface := find_break(plain, typical, region.centre, frame, dimension + 3)) is None:
-        return [whole]
-    upper, kept, fits = surface.is_upper(near.unit), ~surface.is_stray(near.unit), []
-    after = misses.copy()
-    for side in (False, True):
-        rows = np.flatnonzero(kept & (upper == side))
-        own = near.take(rows)
-        if own.noise_shape is not None:
-            # A side is fitted as closely as its own best runs, however far from the data those lie.
-            own = replace(own, noise_shape=(1 + own.noise_shape) / (1 + own.noise_shape.min()) - 1)
-        fit = fit_patch(own, region)
-        after[rows[fit.rows]] = np.linalg.norm(fit.errors / samples.output_scale, axis=1)
-        fits.append(replace(fit, rows=whole.rows[rows[fit.rows]]))
-    if np.sum(after[inside] ** 2) > SURFACE_GAIN * np.sum(misses[inside] ** 2):
-        return [whole]
-    probes = surface.project(near.unit[inside])
-    below, above = (_alone(fit.patch) for fit in fits)
-    surface = with_jump(surface, probes[region.radius(probes) < 1], below, above, samples.outputs.shape[1])
-    return [
-        replace(fit, patch=replace(fit.patch, surface=surface, upper=bool(i))) for i, fit in enumerate(fits)
-    ]
-
-
-def _alone(patch: Patch) -> Callable[[Array], Array]:
-    """A function that gives a patch's own outputs at points of the unit cube."""
-    dimension = len(patch.frame)
-    cube, nothing = (
-        Domain.from_bounds([(0, 1)] * dimension),
-        plain_element(dimension, 0 * patch.element.offset),
+def _linear_fit(samples: Samples, region: Ellipsoid, exponents: Array) -> PatchFit | None:
+    """The linear trend alone, if it is exact. Kriging would then fit only rounding errors, and slow each prediction."""
+    (size, dimension), half_widths = samples.unit.shape, region.half_widths
+    terms = np.column_stack([np.ones(size), (samples.unit - region.centre) / half_widths])
+    coefficients = np.linalg.lstsq(terms, samples.outputs)[0]
+    errors = samples.outputs - terms @ coefficients
+    if np.abs(errors / samples.output_scale).max() > EXACT:
+        return None
+    trend = Trend(region.centre, half_widths, exponents, coefficients)
+    return PatchFit(
+        Patch(plain_element(dimension, 0 * errors[0]), region, region.whitener, trend=trend),
+        np.arange(size),
+        errors,
     )
-    packed = Packed(cube, Box.cube(dimension), [nothing], KERNELS.index(KERNEL), 0.0, [patch])
-    return lambda unit: packed.evaluate(np.ascontiguousarray(unit))[0][:, 0, 0]
-
-
-def patched_surrogate(
-    domain: Domain, X: Array, y: Array, fits: Sequence[PatchFit], elsewhere: float | None = None
-) -> MultiElementPCK:
-    """The surrogate with these patches, which were fitted to rows of X and y.
-
-    Away from them it predicts `elsewhere`, or by default a fit to a spread of all the runs.
-    """
-    surrogate = MultiElementPCK(domain.as_dict(), kernel=KERNEL, degrees=DEGREES, nugget="fit")
-    unit, outputs = domain.to_unit(X), y.reshape(len(y), -1)
-    scale = output_scale(outputs)
-    if elsewhere is None:
-        rows = farthest_points(unit, unit[:0], BACKGROUND_ROWS)
-        rough = fit_element(Samples(unit[rows], outputs[rows], scale), surrogate._settings())
-        background, errors = rough.element, rough.errors
-    else:
-        background = plain_element(domain.dimension, np.full(outputs.shape[1], elsewhere))
-        rows, errors = np.arange(len(X)), outputs - elsewhere
-    patches = [fit.patch for fit in fits]
-    packed = Packed(domain, Box.cube(domain.dimension), [background], KERNELS.index(KERNEL), 0.0, patches)
-    # A row that no element trained on is already left out of its own prediction.
-    predictions = packed.evaluate(np.ascontiguousarray(X))[0][:, 0, 0]
-    predictions[rows] = outputs[rows] - errors
-    element_errors = [float(np.mean((errors / scale) ** 2))]
-    for fit in fits:
-        predictions[fit.rows] = outputs[fit.rows] - fit.errors
-        element_errors.append(float(np.mean((fit.errors / scale) ** 2)) if len(fit.rows) else 0.0)
-    surrogate._adopt(packed, X, y, predictions, np.array(element_errors))
-    return surrogate
 
 
 def plain_element(

@@ -12,16 +12,17 @@ import numpy as np
 import xarray as xr
 
 from pcksurrogate._support import PathLike, read_netcdf, stamp, write_netcdf
-from pcksurrogate.element import KERNELS, Element
+from pcksurrogate.element import KERNELS, Element, Trend
 from pcksurrogate.errors import InputError
 from pcksurrogate.partition import SLANTED, Box, Surface
 from pcksurrogate.prediction import Packed, Patch
 from pcksurrogate.space import Array, Domain, Ellipsoid
 
-# Version 2 added patches, and version 3 surfaces.
-FORMAT_VERSION = 3
+# Version 2 added patches, version 3 surfaces, and version 4 a patch's trend and its further sides.
+FORMAT_VERSION = 4
 SURFACE_PARTS = [field.name for field in fields(Surface) if field.name != "strays"]
 PARTS = [field.name for field in fields(Element)]
+TREND_PARTS = [field.name for field in fields(Trend)]
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,14 @@ def write_surrogate(stored: Stored, path: PathLike) -> None:
         variables["cut_surface"] = ("box", [numbers[box.surface] for box in boxes])
         variables |= _flattened(packed.surfaces, SURFACE_PARTS, "surface", "surface_")
     if packed.patches:
-        variables["patch_surface"] = ("patch", [numbers[patch.surface] for patch in packed.patches])
-        variables["patch_upper"] = ("patch", [int(patch.upper) for patch in packed.patches])
+        sides = np.full((2, len(packed.patches), max(1, *(len(patch.sides) for patch in packed.patches))), -1)
+        for i, patch in enumerate(packed.patches):
+            for j, (surface, upper) in enumerate(patch.sides):
+                sides[:, i, j] = numbers[surface], upper
+        variables["patch_surface"], variables["patch_upper"] = ((("patch", "side"), part) for part in sides)
+        variables["patch_has_trend"] = ("patch", [int(patch.trend is not None) for patch in packed.patches])
+        if trends := [patch.trend for patch in packed.patches if patch.trend is not None]:
+            variables |= _flattened(trends, TREND_PARTS, "trend", "patch_trend_")
         matrix = ("patch", "free_input", "direction")
         variables["patch_centre"] = (matrix[:2], [patch.region.centre for patch in packed.patches])
         variables["patch_whitener"] = (matrix, [patch.region.whitener for patch in packed.patches])
@@ -104,12 +111,19 @@ def read_surrogate(path: PathLike) -> Stored:
     shapes = [data.get(f"patch_{name}", ()) for name in ("centre", "whitener", "frame")]
     shapes += [
         data.get(f"patch_{name}", np.full(len(shapes[0]), usual))
-        for name, usual in (("surface", -1), ("upper", 0))
+        for name, usual in (("surface", -1), ("upper", 0), ("has_trend", 0))
     ]
-    patches = [
-        Patch(element, Ellipsoid(centre, whitener), frame, surfaces[number], bool(upper))
-        for element, centre, whitener, frame, number, upper in zip(elements[leaves:], *shapes, strict=True)
-    ]
+    trends, patches = (Trend(*parts) for parts in _restored(data, TREND_PARTS, "patch_trend_")), []
+    for element, centre, whitener, frame, numbers, uppers, has_trend in zip(
+        elements[leaves:], *shapes, strict=True
+    ):
+        held = [surfaces[number] for number in np.ravel(numbers)]
+        sides = tuple(
+            (one, bool(up)) for one, up in zip(held, np.ravel(uppers), strict=True) if one is not None
+        )
+        patches.append(
+            Patch(element, Ellipsoid(centre, whitener), frame, sides, next(trends) if has_trend else None)
+        )
     kernel = KERNELS.index(description["kernel"])
     packed = Packed(domain, tree, elements[:leaves], kernel, description["blend"], patches)
     fit = (data[name] for name in ("X", "y", "loo_predictions", "element_loo_errors"))

@@ -35,6 +35,10 @@ STATE_VERSION = 1
 PACKAGES = "pcksurrogate.", "pymc_ext."
 # Arrays of more bytes than this are parts of their own.
 LARGE = 512
+# Classes that stored states name by an earlier address.
+MOVED = {
+    "pymc_ext.calibration.search.optima:FindOptimum": "pymc_ext.calibration.search.local_search:FindOptimum"
+}
 SEQUENCES = {kind.__name__: kind for kind in (list, tuple, set)}
 
 
@@ -168,7 +172,7 @@ class _Decoder:
             built = np.random.default_rng(np.random.SeedSequence(**entries["seeds"]))
             built.bit_generator.state = entries["state"]
             return self._built.setdefault(place, built)
-        module, _, title = name.partition(":")
+        module, _, title = MOVED.get(name, name).partition(":")
         if not module.startswith(PACKAGES) or module.endswith("__main__"):
             raise TypeError(f"{name} is no part of a state")
         kind = getattr(sys.modules.get(module) or import_module(module), title)

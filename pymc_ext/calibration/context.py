@@ -60,6 +60,13 @@ class Context:
         return self.batch_size > self.options.least_batch
 
     @property
+    def takes_turns(self) -> bool:
+        """Whether the search and the refinement do. Many workers let both go on at once, and a small budget has no room."""
+        options = self.options
+        is_large = self.question.runs >= options.turns_budget * (self.domain.dimension + 4)
+        return options.turns and is_large and not self.has_many_workers
+
+    @property
     def unused(self) -> Array:
         """Mark the outputs that the likelihood does not look at."""
         expected = self.log.expected
@@ -76,7 +83,7 @@ class Context:
 
     def runs_to_refine(self) -> int:
         """The runs that are kept back for the refinement."""
-        most = int(self.options.most_left_share * self.question.runs)
+        most = int(self.options.most_left_share[0] * self.question.runs)
         return min(self.options.left_to_refine * self.domain.dimension, most)
 
     def outputs_of(self, runs: Sequence[int]) -> Array:

@@ -71,8 +71,9 @@ def calibrate(
     runs : int
         The most simulator runs: the check, and `previous` and stored runs, are included. The few that
         are repeated to test a store, `previous` runs or a streak of failures are not.
-    sampler : {"auto", "dram", "nuts", "smc"}
-        "auto" is DRAM for up to four unknowns, if it mixes and agrees with SMC. Otherwise it is SMC.
+    sampler : {"auto", "dram", "nuts", "nutpie", "smc"}
+        The source of the draws, which a sampler of another kind must confirm. "auto" is DRAM, or NUTS if there are
+        many unknowns and DRAM does not mix.
     random_seed : int or numpy.random.Generator, optional
         By default a seed is drawn, or taken from the `store` or a `previous` result. It is kept in the
         result's ``settings``.
@@ -93,7 +94,7 @@ def calibrate(
         are refused if the simulator answers otherwise. A row of y with nothing but NaN is no run.
     exact : int
         Correct the posterior to the simulator's own: run it on this many draws, out of `runs`,
-        and resample them by their importance weights.
+        and resample them by their importance weights. That is also done unasked, where it is the cheapest way to trust.
     draws : int
         The draws in each of four chains.
     log_likelihood, posterior_predictive : bool

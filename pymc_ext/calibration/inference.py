@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pcksurrogate.space import Array
-from pymc_ext.calibration.check import Answer, Comparison, SimulatorNoise
+from pymc_ext.calibration.check import Answer, Comparison, SimulatorNoise, runs_to_check
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.limits import FEWEST_DRAWS
 from pymc_ext.calibration.options import log_decision
@@ -15,28 +15,34 @@ from pymc_ext.calibration.refinement import AddRuns, Refinement, Uncertainty
 from pymc_ext.calibration.sampling import CHAINS, sample_posterior
 from pymc_ext.calibration.search import Findings
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
-from pymc_ext.samplers import Mixture
 
 
 @dataclass(eq=False)
 class RefineAndCheck(Task):
     """In each round, the `uncertainty` decides between `count` more runs and a check.
 
-    A check is tried once the expected error is below `ready`. `answer` is that of the latest of its `checks`, of which
-    `sampler_failures` failed only for the sampler's sake.
+    A check is tried once the expected error is below `ready`, or once a longer check is cheaper than a lower error.
+    `errors` has each round's runs so far and its expected error. `answer` is that of the latest of its `checks`, of
+    which `sampler_failures` failed only for the sampler's sake. It leaves `reserve` runs to the search, and `yields`
+    if it needs those too.
     """
 
     context: Context
     findings: Findings
     refinement: Refinement
     noise: SimulatorNoise
+    reserve: int = 0
     round: int = 0
     ready: float = 0.0
     count: int = 0
     checks: int = 0
     sampler_failures: int = 0
+    errors: list[tuple[int, float]] = field(default_factory=list)
     uncertainty: Uncertainty = field(default=None)  # type: ignore[assignment]
     answer: Answer | None = None
+    yields: bool = False
+    # After a check has failed, a longer one is tried only when the rounds have made this many runs in all.
+    next_long_check: int = 0
 
     def start(self) -> Step:
         options = self.context.options
@@ -44,12 +50,56 @@ class RefineAndCheck(Task):
         return self._begin_round()
 
     @property
+    def _left(self) -> int:
+        return self.context.left - self.reserve
+
+    @property
     def _spare(self) -> int:
-        return self.context.left - self.context.check_runs()
+        return self._left - self.context.check_runs()
+
+    def _runs_to_check(self, error: float) -> float:
+        return max(runs_to_check(error, self.context.landscape.target.size), self.context.check_runs())
+
+    def _cost_of_going_on(self, error: float) -> float:
+        """The runs of one more round, and of a check after it, if the error falls as it has done lately."""
+        options, (runs, errors) = (
+            self.context.options,
+            np.transpose(self.errors[-self.context.options.trend_rounds :]),
+        )
+        base = options.round_runs * self.context.domain.dimension
+        rate = options.fastest_decay
+        if len(runs) == options.trend_rounds and np.ptp(runs):
+            rate = np.clip(
+                -np.polyfit(np.log(runs + base), np.log(errors), 1)[0], options.slowest_decay, rate
+            )
+        count = self._round_size(options.growth)
+        return count + self._runs_to_check(error * (1 + count / (runs[-1] + base)) ** -rate)
+
+    def _round_size(self, growth: float) -> int:
+        context, refinement = self.context, self.refinement
+        each = context.options.round_runs * context.domain.dimension
+        return int(each * len(refinement.modes) + growth * refinement.runs)
+
+    @property
+    def _is_accurate(self) -> bool:
+        """Whether the bulk of the posterior is known well enough for a check."""
+        error, options = self.uncertainty.error, self.context.options
+        if error < self.ready:
+            return True
+        if (
+            self.context.question.exact
+            or not options.longer_checks
+            or self.refinement.runs < self.next_long_check
+        ):
+            return False
+        runs = self._runs_to_check(error)
+        return runs <= options.optimism * self._left and (
+            runs < (other := self._cost_of_going_on(error)) or other > self._left
+        )
 
     @property
     def _is_ready(self) -> bool:
-        return self.uncertainty.is_below(self.ready)
+        return self._is_accurate and self.uncertainty.is_explored(self.uncertainty.error >= self.ready)
 
     def _begin_round(self) -> Step:
         refinement, options = self.refinement, self.context.options
@@ -57,32 +107,31 @@ class RefineAndCheck(Task):
         survey = self.round % options.survey_every == 1 or self._spare <= 0
         refinement.fit()
         self.uncertainty = refinement.sample(survey)
-        if (
-            not survey
-            and self.uncertainty.error < self.ready
-            and (len(self.uncertainty.open_ridges) or self._is_ready)
-        ):
+        self.errors.append((refinement.runs, self.uncertainty.error))
+        if not survey and self._is_accurate and (len(self.uncertainty.open_ridges) or self._is_ready):
             self.uncertainty = refinement.sample(survey=True)
         log_decision(
-            "Round %d expects an error of %.2g, with %.2g of the mass hidden and %d open ridges.",
-            *(self.round, self.uncertainty.error, self.uncertainty.hidden, len(self.uncertainty.open_ridges)),
+            "Round %d has %d patches, and expects an error of %.2g, with %.2g of the mass hidden and %d open ridges.",
+            *(self.round, len(refinement.patches.fits), self.uncertainty.error),
+            *(self.uncertainty.hidden, len(self.uncertainty.open_ridges)),
         )
         if self.checks or (not self._is_ready and self.round >= options.slow_rounds):
             return Wait(self.noise, self._refine)
         return self._refine()
 
     def _refine(self, _: object = None) -> Step:
-        context, options, refinement = self.context, self.context.options, self.refinement
-        is_accurate = self.uncertainty.error < self.ready
-        growth = options.slow_growth if is_accurate else options.growth
-        wanted = int(
-            options.round_runs * context.domain.dimension * len(refinement.modes) + growth * refinement.runs
+        context, options, is_accurate = (
+            self.context,
+            self.context.options,
+            self.uncertainty.error < self.ready,
         )
+        wanted = self._round_size(options.slow_growth if is_accurate else options.growth)
         size = options.least_batch if is_accurate else context.batch_size
         whole_batches = -(-wanted // size) * size
         self.count = min(whole_batches, options.most_enlargement * wanted, self._spare)
         if self.count > 0 and not self._is_ready and not self.noise.is_hopeless:
-            return Wait(AddRuns(refinement, self.uncertainty, self.count), self._refined)
+            reserve = self.reserve + context.check_runs()
+            return Wait(AddRuns(self.refinement, self.uncertainty, self.count, reserve), self._refined)
         return self._prepare_check()
 
     def _refined(self, task: AddRuns) -> Step:
@@ -90,70 +139,102 @@ class RefineAndCheck(Task):
 
     def _prepare_check(self) -> Step:
         """A check that is going to fail should be able to blame the simulator's noise."""
-        will_fail = not self._is_ready or not self.findings.summary.finished
+        if self.reserve and not self._is_ready:
+            self.yields = True
+            return None
+        will_fail = not self._is_ready or not (self.reserve or self.findings.summary.finished)
         return Wait(self.noise, self._check) if will_fail else self._check()
 
     def _check(self, _: object = None) -> Step:
-        answer = sample_answer(self.refinement, self.uncertainty)
-        return Wait(RunCheck(self.refinement, answer), self._checked)
+        context, error, is_ready = self.context, self.uncertainty.error, self._is_ready
+        answer, count = (
+            sample_answer(self.refinement, self.uncertainty, thorough=is_ready),
+            context.check_runs(),
+        )
+        if is_ready and error >= self.ready:
+            log_decision("A longer check is cheaper than more rounds.", rule="longer_checks")
+            count = max(count, int(context.options.first_share * self._runs_to_check(error)))
+        task = RunCheck(self.refinement, answer, min(count, self._left))
+        return Wait(task, self._extend_check)
 
-    def _checked(self, task: RunCheck) -> Step:
+    def _extend_check(self, task: RunCheck) -> Step:
+        """It goes on while that is the cheapest way to trust."""
+        context, options, answer = self.context, self.context.options, task.answer
+        wanted = answer.runs_wanted() if options.longer_checks and task.helped else 0
+        if (
+            wanted
+            and self.uncertainty.is_explored(leniently=True)
+            and wanted <= options.optimism * self._left
+        ):
+            error = np.sqrt(-np.log(answer.figures(corrected=False).share))
+            if wanted < (other := self._cost_of_going_on(error)) or other > self._left:
+                log_decision("The check needs about %.0f more runs.", wanted, rule="longer_checks")
+                # The estimate is rough, so a check at most doubles at a time.
+                count = max(
+                    min(int(1.15 * wanted), len(answer.rows)),
+                    options.fewest_added,
+                    min(context.batch_size, int(2 * wanted)),
+                )
+                return Wait(RunCheck(self.refinement, answer, min(count, self._left)), self._extend_check)
+        answer.correct(self.refinement.rng)
+        return self._checked(answer)
+
+    def _checked(self, answer: Answer) -> Step:
         context, options = self.context, self.context.options
-        self.answer, self.checks = replace(task.answer, noise=self.noise.in_sigmas()), self.checks + 1
+        self.answer, self.checks = replace(answer, noise=self.noise.in_sigmas()), self.checks + 1
         verdict = self.answer.verdict(self.findings.summary)
         log_decision("Check %d: %s", self.checks, verdict.check.reason)
-        self.sampler_failures += all(refusal.reason.is_the_samplers for refusal in verdict.refusals)
-        no_runs = self.count <= 0 or context.left < max(context.question.exact, FEWEST_DRAWS)
-        # More runs seldom help the sampler, and never help a search that was cut short.
-        no_use = self.sampler_failures >= options.sampler_attempts or not self.findings.summary.finished
-        if verdict.check.trusted or no_runs or no_use or self.noise.is_hopeless:
+        reasons = [refusal.reason for refusal in verdict.refusals if not refusal.reason.is_the_searchs]
+        self.sampler_failures += all(reason.is_the_samplers for reason in reasons)
+        no_runs = self.count <= 0 or self._left < max(context.question.exact, FEWEST_DRAWS)
+        # More runs seldom help the sampler.
+        no_use = self.sampler_failures >= options.sampler_attempts or self.noise.is_hopeless
+        if not reasons or no_runs or no_use:
+            self.yields = bool(reasons and self.reserve and not no_use)
             return None
-        self.ready = min(self.ready, self.uncertainty.error) * options.stricter
+        self.ready = min(self.ready, self.uncertainty.error * options.stricter)
+        self.next_long_check = self.refinement.runs + 1
         return self._begin_round()
 
 
 @dataclass(eq=False)
 class RunCheck(Task):
-    """Run the simulator at some of the answer's draws, its `rows`, and compare."""
+    """Run the simulator at `count` more of the answer's draws, its `rows`, and compare. It `helped` if there were any."""
 
     refinement: Refinement
     answer: Answer
+    count: int
     rows: Array = field(default_factory=lambda: np.empty(0, int))
+    design: Array = field(default_factory=lambda: np.empty(0))
+    helped: bool = False
 
     def start(self) -> Step:
         context, x = self.refinement.context, self.answer.x
-        count = min(context.check_runs(), context.left, len(x))
-        # Evenly spaced draws are the nearest to independent. The surrogate must have seen none.
-        rows = ((np.arange(count) + self.refinement.rng.random()) * len(x) / max(count, 1)).astype(int)
-        self.rows = rows[[context.log.run_at(point) is None for point in x[rows]]]
+        rows, design = self.answer.choose_rows(self.count, self.refinement.rng)
+        # The surrogate must have seen none.
+        fresh = np.array([context.log.run_at(point) is None for point in x[rows]], bool)
+        self.rows, self.design = rows[fresh], design[fresh]
         return Wait(Batch(x[self.rows], "check"), self._evaluated)
 
     def _evaluated(self, batch: Batch) -> Step:
-        self.answer.comparison = self.refinement.learn_from(
-            self.answer.sampled.draws.pooled[self.rows], batch
-        )
-        self.answer.correct(self.refinement.rng)
+        answer, self.helped = self.answer, bool(batch.arrived.any())
+        comparison = self.refinement.learn_from(answer.sampled.draws.pooled[self.rows], batch, self.design)
+        answer.comparison = answer.comparison.joined(comparison)
+        answer.rows = np.append(answer.rows, self.rows[batch.arrived])
         return None
 
 
-def sample_answer(refinement: Refinement, uncertainty: Uncertainty) -> Answer:
+def sample_answer(refinement: Refinement, uncertainty: Uncertainty, thorough: bool) -> Answer:
     """Sample the posterior on the present surrogate. No run has been compared with it yet."""
     context, question, posterior = refinement.context, refinement.context.question, refinement.posterior
-    shares = uncertainty.masses + context.options.least_mode_share
-    cover = Mixture.joined([mode.mixture for mode in uncertainty.modes], shares)
-    draws = max(question.draws, -(-question.exact // CHAINS))
+    draws, cover = max(question.draws, -(-question.exact // CHAINS)), refinement.cover(uncertainty)
     sampled = sample_posterior(
-        posterior, context.builder, cover, question.sampler, draws, refinement.rng, context.options
+        posterior, context.builder, cover, question.sampler, draws, refinement.rng, context.options, thorough
     )
     z = sampled.draws.pooled
     x = np.clip(posterior.target.inputs(z), context.domain.low, context.domain.high)
+    points = posterior.coordinates.from_z(z)
+    scores = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
     nothing = Comparison.of(posterior, z[:0], x[:0], context.table.outputs[:0])
-    return Answer(
-        refinement.patches,
-        sampled,
-        x,
-        uncertainty.hidden,
-        len(uncertainty.open_ridges),
-        bool(question.exact),
-        nothing,
-    )
+    ridges, asked = len(uncertainty.open_ridges), bool(question.exact)
+    return Answer(refinement.patches, sampled, x, scores, uncertainty.hidden, ridges, asked, nothing)

@@ -240,11 +240,11 @@ class Job:
             findings = copy.findings or copy.search.findings()
             if findings is None or np.sum(~context.table.failed) < 3:
                 raise error
-            refinement = Refinement.of(context, findings.modes, copy.rng)
-            if copy.inference is not None and copy.findings is not None:
-                refinement = copy.inference.refinement
+            refinement = Refinement.of(context, findings, copy.rng)
+            if copy.inference is not None:
+                (refinement := copy.inference.refinement).adopt(findings)
             refinement.fit()
-            answer = sample_answer(refinement, refinement.sample(survey=True))
+            answer = sample_answer(refinement, refinement.sample(survey=True), thorough=False)
             return conclude(context, answer, findings.summary, runs, state.seed, {}, None)
         except NoMass:
             raise error from None

@@ -26,13 +26,29 @@ class Options:
     distant_starts: bool = _rule()
     # Pass over candidates that give the outputs of a known optimum, as on a plateau.
     skip_uninformative_starts: bool = _rule()
-    # Try to leave a lesser optimum, by giving one input the value that it has in a mode.
-    escapes: bool = _rule()
-    # Profile the modes along the inputs in which other optima differ from them.
-    search_profiles: bool = _rule()
+    # Draw later candidates from beyond a narrow prior.
+    wide_starts: bool = _rule()
+    # Where descents are blocked, try long finite differences from their ends.
+    wide_differences: bool = _rule()
+    # Where a descent ends with inputs that have no effect, draw those again.
+    revive_inputs: bool = _rule()
+    # From a lesser end, seek the likelihood's own optimum on the linear model.
+    follow_likelihood: bool = _rule()
+    # Test whether a plateau leads to a mode, by giving its dead inputs that one's values.
+    cross_plateaus: bool = _rule()
+    # Count the ends in one basin as one optimum.
+    join_basins: bool = _rule()
+    # Test whether exchanging like inputs, or reversing one, leaves the outputs as they are.
+    symmetries: bool = _rule()
+    # Scan the inputs along which the landscape is rugged.
+    scans: bool = _rule()
+    # Count the starts on a good surrogate of the whole box, and follow up all their ends.
+    screened_starts_count: bool = _rule()
+    # Let a long search and the refinement take turns.
+    turns: bool = _rule()
     # Screen the whole box with a rough surrogate, for further starts.
     screening: bool = _rule()
-    # Ask for more starts, and for deeper profiles, while the best fit is poor.
+    # Ask for more starts while the best fit is poor.
     stricter_after_poor_fit: bool = _rule()
 
     # ---- Optional rules of the refinement
@@ -46,6 +62,12 @@ class Options:
     unreached_tails: bool = _rule()
     # Place runs on both sides of a jump, to locate it.
     runs_across_jumps: bool = _rule()
+    # Rule out the ground around runs that fit far worse than the patches say.
+    rule_out_jumps: bool = _rule()
+    # Place runs on ground that is ruled out, and count what they find there as hidden.
+    test_ruled_out: bool = _rule()
+    # Lengthen a check, and correct the draws by it, where that is cheaper than more rounds.
+    longer_checks: bool = _rule()
 
     # ---- Workers
     # Up to this many workers share one batch size, and so one result. One descent keeps about as many busy.
@@ -101,13 +123,33 @@ class Options:
     step_slack: float = 0.5
     difference_slack: float = 0.02
     least_pivot: float = 0.5
-    # The search goes on until at most this share of further starts is likely to end in an unseen optimum. That takes
-    # 4 starts if all agree, 6 if they find two optima, and 9 for three. After a poor fit it takes 7, 12 and 16.
-    most_unseen: float = 0.2
-    most_unseen_if_poor: float = 0.05
-    # It leaves the refinement this many runs for each input, but no more than this share of the budget.
+    # A prior is narrow if an input has a smaller sd than this. Wide candidates lie up to this many of its sds out.
+    narrow_prior: float = 0.22
+    prior_reach: float = 6.0
+    # The most descents that many workers make side by side.
+    most_starts_at_once: int = 12
+
+    # ---- The search: unseen modes
+    # The masses of the optima are tempered by this, so that one which lies 7 nats down counts for a tenth.
+    mass_temperature: float = 3.0
+    # After a poor fit the missing mass must fall to this, which takes seven starts that agree rather than four.
+    most_missing_if_poor: float = 0.002
+    # What a start on a good surrogate counts for, and all those of one screening that end in one optimum.
+    screened_worth: tuple[float, float] = (0.5, 2.0)
+    # What a start counts for if scans or remedies lead on from its end.
+    indirect_worth: float = 0.75
+
+    # ---- Turns
+    # The search leaves this many runs for each input of each mode that has not been refined, but no more than this
+    # share of the budget: without turns, and with them.
     left_to_refine: int = 4
-    most_left_share: float = 1 / 6
+    most_left_share: tuple[float, float] = (1 / 6, 1 / 3)
+    # There are turns if the budget has this many runs for each input, and for four more.
+    turns_budget: int = 40
+    # The search's first turn ends at this share of the budget: with a good fit, and with a poor one. Each stage then
+    # leaves the other this share of the rest, if that one has more to do.
+    first_turn: tuple[float, float] = (0.45, 0.75)
+    next_turn: float = 0.4
 
     # ---- The search: descents
     # The trust region's half-width: at first, at most, and when a descent gives up.
@@ -150,32 +192,83 @@ class Options:
     smooth_residuals: float = 0.8
     # Two optima are one if the ridge between them dips by less than this.
     shallow: float = 3.0
-    # A lesser optimum is left along at most this many inputs, with at most this many Jacobians for each. They are
-    # those in which it differs from a mode by at least this share of its largest difference.
-    escape_inputs: int = 3
-    escape_jacobians: int = 4
-    differing_share: float = 0.25
-    # An escape stalls when it gains less than a nat, plus this share of what it lacks.
-    escape_stalled: float = 0.2
-    # Two peaks that lie this many of their sds apart along an input may have others beside them.
+    # It is a mode too if it holds this share of an input's variance.
+    least_variance_share: float = 0.02
+    # A run lies in a mode that has been learned if it lies high, and within this share of that one's region.
+    learned_radius: float = 0.7
+    # The shares of the way between two optima at which a valley is sought. They share a basin if no run there lies
+    # lower than both by this share of their difference, and if the runs have risen by this share of it on average.
+    valley_points: tuple[float, ...] = (0.2, 0.45, 0.7)
+    dip_share: float = 0.25
+    rise_share: float = 0.3
+
+    # ---- The search: remedies
+    # The most for one start, and the most Jacobians after each.
+    most_remedies: int = 8
+    remedy_jacobians: int = 4
+    # A descent is blocked if its model still promises this share of what it lacks.
+    blocked: float = 0.05
+    # The longest differences that are tried in turn.
+    wide_lengths: tuple[float, ...] = (0.15, 0.05)
+    # A direction is dead if the posterior's curvature along it is below this. Candidates are drawn along it this many times,
+    # and again for this many starts that end there.
+    dead: float = 15.0
+    revival_tries: int = 3
+    retries: int = 3
+    # The starts on a linear model.
+    linear_starts: int = 24
+
+    # ---- The search: symmetries
+    # At most this many are tested, and a group has at most this many members.
+    most_guesses: int = 10
+    most_symmetries: int = 24
+    # One is guessed if it takes an optimum to within this of another. Outputs are the same within this many σ in all.
+    symmetry_slack: float = 0.03
+    same_outputs: float = 0.05
+
+    # ---- The search: scans
+    # They begin once there are this many other optima, along inputs in which one lies this many sds from the best.
+    fewest_to_scan: int = 2
     rugged_sds: float = 7.0
-    # Where other optima lie low, profiles go this many times as far down as they do.
-    competitor_factor: float = 1.3
+    # An input needs none if a step this long changes the outputs as its slope foretells, to this cosine.
+    far_step: float = 0.35
+    straight: float = 0.8
+    # Another input is its partner if that step changes its slopes by this share. An input with more partners than this
+    # is not scanned, and after this many such inputs none is.
+    partner_change: float = 0.4
+    most_partners: int = 3
+    most_unscanned: int = 2
+    # Its own difference is this many times shorter than at the optimum, since its slope may be far steeper elsewhere.
+    shorter_difference: float = 4.0
+    # Between stations, the outputs that it moves change by this many times their size. For a wave, a peak that lies
+    # halfway then shows half of its gain.
+    scan_spacing: float = 1.5
+    longest_scan_step: float = 0.1
+    most_stations: int = 100
+    # Descents start from this many of its peaks, if those are predicted to lie within this of the best.
+    most_peaks: int = 6
+    peak_depth: float = 16.0
 
     # ---- The search: screening
-    # The rough surrogate is fitted to this many runs, spread as widely as can be.
-    screening_rows: int = 150
+    # The rough surrogate is fitted to this many runs, spread as widely as can be: with one mode, and with several.
+    screening_rows: tuple[int, int] = (150, 500)
     # Outputs are clipped at this many times their median distance from the best fit, lest a few poles decide the fit.
     screening_clip: float = 3.0
-    # It suggests this many places, and descents start from at most this many of them.
-    screened_places: int = 4
-    screened_starts: int = 2
-    # A place is suggested if nothing better lies within this share of the box's diagonal. It is followed up if its
-    # run beats this share of the candidates.
-    screening_gap: float = 0.15
+    # It is good if its typical error is below this share of that distance, and below this many σ.
+    good_screening: tuple[float, float] = (0.06, 5.0)
+    # For a rough surrogate and for a good one: the starts on it, the distance from an optimum at which an end is new,
+    # and the most new ends that are run. Descents start from at most this many of a rough one's.
+    screening_starts: tuple[int, int] = (24, 150)
+    screening_gap: tuple[float, float] = (0.2, 0.05)
+    screened_places: tuple[int, int] = (4, 10)
+    screened_descents: int = 2
+    # An end is run if this many typical errors explain its misfit. A rough surrogate's is followed up if its run beats
+    # this share of the candidates.
+    screening_errors: float = 2.0
     screening_quantile: float = 0.9
-    # The shares of the way from such a place to an optimum at which a valley between them is sought.
-    valley_points: tuple[float, ...] = (0.2, 0.45, 0.7)
+    # With several modes it is repeated after this many starts, whenever the runs have grown by this factor.
+    starts_before_screening: int = 4
+    screening_growth: float = 1.3
 
     # ---- Profiles
     # They go this far down, which is enough to cross a pass to a further part of the posterior.
@@ -191,8 +284,6 @@ class Options:
     # The most Jacobians for one of its steps, and the most steps, which ends a crawl.
     profile_jacobians: int = 3
     most_profile_steps: int = 30
-    # It has a peak where it has risen this much from a pass.
-    prominence: float = 1.5
     # A failed run may be chance, so it halves the step. A profile ends at this many, or more on a surrogate.
     profile_failures: int = 2
     surrogate_profile_failures: int = 6
@@ -235,15 +326,32 @@ class Options:
     settled_share: float = 0.005
     near_jump_one_in: int = 8
 
+    # ---- The refinement: ground that is ruled out
+    # A run that fits badly rules ground out if the patches overrate its log-likelihood by this much. The classifier
+    # of such runs is raised by this much, in favour of the posterior.
+    overrated: float = 2.5
+    lenience: float = 0.3
+    # The odds of a particle on such ground, and one in how many of a round's runs tests it.
+    ruled_out_odds: float = 0.3
+    test_one_in: int = 4
+    # All of it counts as hidden until there are this many tests. The estimate uses at least this many of the last.
+    fewest_tests: int = 5
+    recent_tests: int = 16
+
     # ---- The refinement: regions and particles
+    # A patch's metric is kept, and only improved, while it has at least this many runs and they have grown by less
+    # than this factor.
+    fewest_to_keep_metric: int = 150
+    metric_growth: float = 1.7
     # A region reaches this many times as far as its farthest good run.
     region_margin: float = 1.5
     # A run counts as good if its log-likelihood falls short of the prediction by less than this.
     confirmed: float = 3.0
     # About the inverse variance of a uniform prior on the unit cube. It bounds directions that the data leave free.
     prior_curvature: float = 11
-    # Particles for each mode: this many, and this many more for each variable.
+    # Particles for each mode: this many, and this many more for each variable, up to this many.
     particles: tuple[int, int] = (500, 100)
+    most_particles: int = 2000
     # The likelihood is tempered by this, so that the runs surround the posterior.
     temperature: float = 1.3
     # SMC's moves at each stage and at the last.
@@ -259,6 +367,10 @@ class Options:
     unsure: float = 1.0
     edge: float = 0.9
     open_mode_share: float = 1e-3
+    # Where errors are large throughout, it must have this many times the typical one.
+    beyond_typical: float = 2.5
+    # A place near a boundary counts as having this error.
+    boundary_error: float = 0.5
     # A ridge is open while its profile is within this of the top, and either beyond this share of its region's
     # radius, or less sure than it is low.
     open_depth: float = 5.0
@@ -273,26 +385,29 @@ class Options:
     fewest_errors: int = 4
 
     # ---- Sampling
-    # SMC starts with at least about this share in each mode, in case its mass was underrated.
-    least_mode_share: float = 0.01
-    # Its fewest particles, its moves at each stage and at the last, and the multiples of its size that are tried.
+    # Each mode is drawn with at least this share, and all such modes with at most this one. None is lifted by more
+    # than this factor.
+    least_mode_share: float = 0.03
+    most_lifted_share: float = 0.3
+    most_lift: float = 1000.0
+    # SMC's fewest particles, and its moves at each stage and at the last.
     fewest_particles: int = 500
     sampling_moves: tuple[int, int] = (4, 8)
-    sampling_efforts: tuple[int, ...] = (1, 2, 4)
-    # Above this R-hat, more is tried before the check sees the draws.
+    # More is tried before the check sees the draws: above this R-hat, below this effective share, and beyond this share
+    # of the disagreement's limit. SMC then has these multiples of its particles, and DRAM their squares of its steps.
     well_mixed: float = 1.01
-    # A random walk's cost grows with the square of the variables. Beyond this many, SMC's draws are the better buy.
-    most_to_walk: int = 4
-    # A walk can get around if, of this many pairs of particles, under this share has a dip this deep between them.
-    walk_pairs: int = 300
-    walk_dip_share: float = 0.03
-    walk_dip: float = 2.0
-    # Its draws are kept if they have this effective share, and lie within this distance of SMC's.
-    walk_effective_share: float = 0.3
-    walk_disagreement: float = 0.04
-    # DRAM's steps for each variable between two draws, and its draws to tune. Then the same for NUTS.
-    dram_steps: int = 5
+    least_effective_share: float = 0.25
+    good_agreement: float = 0.8
+    sampling_efforts: tuple[int, ...] = (2, 4)
+    # DRAM has at most this many regions for each mode, and in all, and they are fitted this many times over. Between two draws it takes this many steps, and this many more for each
+    # variable. It tunes for this many draws, and makes this many times the draws that are kept.
+    most_regions: tuple[int, int] = (20, 120)
+    mixture_fits: int = 5
+    dram_steps: tuple[float, float] = (2, 0.6)
     dram_tuning: int = 100
+    dram_surplus: int = 2
+    # With this many variables, the first further effort goes to NUTS. Then its acceptance, and its draws to tune.
+    fewest_for_nuts: int = 15
     nuts_acceptance: float = 0.9
     nuts_tuning: int = 400
 
@@ -302,6 +417,15 @@ class Options:
     ready: float = 0.2
     ready_to_correct: float = 0.4
     stricter: float = 0.7
+    # The error's fall is judged from this many rounds, as a power of the runs between these two.
+    trend_rounds: int = 3
+    slowest_decay: float = 0.3
+    fastest_decay: float = 2.0
+    # A longer check is tried if it seems to need at most this many times the runs that are left. It begins with this
+    # share of those, and grows by at least this many.
+    optimism: float = 1.3
+    first_share: float = 0.4
+    fewest_added: int = 12
     # It takes this share of the runs so far, within these limits. A smaller budget than this gives it this share.
     check_share: float = 0.05
     check_runs: tuple[int, int] = (24, 100)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from pymc_ext.calibration.limits import LEAST_CORRECTED_SIZE
 from pymc_ext.calibration.posterior import Builder
 from pymc_ext.model import Observations, Parameters, read_forecasts, standard_model
 
-SAMPLERS = ("auto", "dram", "nuts", "smc")
+SAMPLERS = ("auto", "dram", "nuts", "nutpie", "smc")
 FEWEST_RUNS = 5
 
 
@@ -85,6 +86,8 @@ class Question:
         runs, exact = whole_number("runs", runs, FEWEST_RUNS), whole_number("exact", exact, 0)
         if sampler not in SAMPLERS:
             raise InputError(f"sampler must be one of {SAMPLERS}, not {sampler!r}.")
+        if sampler == "nutpie" and find_spec("nutpie") is None:
+            raise InputError('sampler="nutpie" needs that package. Install it, or use sampler="nuts".')
         if exact and not LEAST_CORRECTED_SIZE < exact <= runs - FEWEST_RUNS:
             raise InputError(
                 f"exact must be above {LEAST_CORRECTED_SIZE} and leave some of the {runs} runs; it is {exact}."

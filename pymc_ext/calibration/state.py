@@ -27,7 +27,7 @@ class State:
     """The stages are the `search`, then `refining` with its checks, then `forecasting`. `errands` go on beside them.
 
     `runs` has the ids of the runs that the stages have seen, in that order, and whether each had failed. The first
-    `earlier` of them came from elsewhere. The search has ended once there are `findings`.
+    `earlier` of them came from elsewhere. The search has ended, or waits for its next turn, while there are `findings`.
     """
 
     context: Context
@@ -54,6 +54,8 @@ class State:
     # These two are filled in as it is stored: the landscape's scale, and values by which the model is known again.
     scale: Array | None = None
     signature: tuple[Array, Array] | None = None
+    # The runs that had been planned when the search's last turn ended.
+    search_ended_at: int = 0
 
     @classmethod
     def beginning(cls, context: Context, seed: int) -> State:
@@ -95,6 +97,8 @@ class State:
             return self._overlap(self.search, has_room) or moved
         elif self.refining.waiting or self.errands.waiting or self.forecasting.waiting:
             return moved
+        elif self.forecasts is None and self._next_turn(self.search):
+            pass
         elif self.forecasts is None:
             self._begin_forecasts()
         else:
@@ -115,6 +119,8 @@ class State:
         )
         if more_runs and was_cut_short and not self.noise.is_hopeless:
             self.findings, self.inference, self.refining = None, None, Stage()
+            assert self.search is not None
+            self.search.forget_turns()
         elif self.inference is not None and (settings.sampling != old.sampling or (more_runs and has_failed)):
             self._begin_inference(self.inference.findings, self.inference.refinement)
         elif settings.forecasts == old.forecasts and not (more_runs and unchecked):
@@ -176,17 +182,39 @@ class State:
         log_decision(
             "The search hands on %d modes, after %d runs.", len(self.findings.modes), self.context.spent
         )
-        if self.inference is not None and self._refines(self.findings.modes):
-            self.inference.findings = self.findings
-        else:
-            self._begin_inference(self.findings)
+        self.search_ended_at, inference = self.context.spent, self.inference
+        if inference is not None and inference.refinement.is_of(self.findings) and not inference.yields:
+            inference.findings = self.findings
+            return
+        # A search that has more to try keeps a share of the runs for its next turn.
+        share = self.context.options.next_turn * (
+            search.kept is None and self.context.takes_turns and not search.finished
+        )
+        reserve = 0 if self.noise.is_hopeless else int(share * self.context.left)
+        self._begin_inference(self.findings, None if inference is None else inference.refinement, reserve)
+
+    def _next_turn(self, search: Search) -> bool:
+        """Hand the runs that are left to whichever of the search and the refinement has more to do. False if neither has."""
+        inference, context = self.inference, self.context
+        assert inference is not None and self.findings is not None
+        if not search.finished and not self.noise.is_hopeless and context.spent > self.search_ended_at:
+            for mode in inference.refinement.modes:
+                search.optima.learn(mode.found[0], mode.peak, mode.region)
+            search.kept = int(context.options.next_turn * context.left) if inference.yields else 0
+            if search.may_go_on:
+                log_decision("The search goes on, after %d runs.", context.spent, rule="turns")
+                self.findings = None
+                return True
+        if is_unchecked := inference.yields:
+            self._begin_inference(self.findings, inference.refinement)
+        return is_unchecked
 
     def _overlap(self, search: Search, has_room: bool) -> bool:
         """While the search goes on, idle workers refine its best optimum, if that fits well and has no rival."""
         optima = search.optima
         if not (self.may_overlap and self.context.has_many_workers and optima.found):
             return False
-        if self.inference is not None and not self._refines(optima.ridges()):
+        if self.inference is not None and not self.inference.refinement.is_of(Findings.of(optima, True)):
             log_decision("The search has changed the modes, so their refinement begins anew.")
             self.inference, self.refining = None, Stage()
         search.overlap_runs = self._runs_of_overlap()
@@ -203,13 +231,13 @@ class State:
         verdict, runs = self.verdict(), self.inference.refinement.runs
         return runs if verdict and verdict.check else min(runs, self.context.runs_to_refine())
 
-    def _refines(self, modes: list) -> bool:
-        return self.inference is not None and self.inference.findings.modes == modes
-
-    def _begin_inference(self, findings: Findings, refinement: Refinement | None = None) -> None:
-        refinement = refinement or Refinement.of(self.context, findings.modes, self.rng)
+    def _begin_inference(
+        self, findings: Findings, refinement: Refinement | None = None, reserve: int = 0
+    ) -> None:
+        refinement = refinement or Refinement.of(self.context, findings, self.rng)
+        refinement.adopt(findings)
         self.inference, self.refining = (
-            RefineAndCheck(self.context, findings, refinement, self.noise),
+            RefineAndCheck(self.context, findings, refinement, self.noise, reserve),
             Stage(),
         )
         try:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pcksurrogate.space import Array, Domain
+from pcksurrogate.space import Array, Domain, Symmetry
 
 # Two runs are replicates if no input differs by more than this many units in its last place.
 LAST_PLACES = 16
@@ -43,6 +43,15 @@ class Table:
                 for old, more in zip(fields(self), added, strict=True)
             )
         )
+
+    def with_images(self, symmetries: list[Symmetry]) -> Table:
+        """For each symmetry in turn, the runs that it would take to these. Only their `unit` is moved."""
+        if len(symmetries) < 2:
+            return self
+        x, outputs, failed = (
+            np.concatenate([part] * len(symmetries)) for part in (self.x, self.outputs, self.failed)
+        )
+        return Table(x, np.vstack([symmetry.inverse(self.unit) for symmetry in symmetries]), outputs, failed)
 
     def rows_of(self, x: Array) -> list[int]:
         """The rows at these points."""

@@ -38,10 +38,7 @@ def proof_parts(result: Result) -> list[Part]:
 
 def _check(result: Result) -> Part:
     check = result.check
-    worked, least_share = (
-        check.draws - check.failed,
-        limits.LEAST_CORRECTED_SHARE if check.corrected else limits.LEAST_EFFECTIVE_SHARE,
-    )
+    worked, is_asked = check.draws - check.failed, bool(result.settings.get("exact"))
     rows = [
         (
             "Check runs",
@@ -50,15 +47,27 @@ def _check(result: Result) -> Part:
             "The draws at which the simulator itself was run, and worked.",
         ),
         (
+            "Shift of a mean",
+            f"{check.mean_shift:.3f}",
+            "" if is_asked else f"at most {limits.MOST_MEAN_SHIFT}",
+            "How far any mean could be from the one that the simulator itself would give, in sds.",
+        ),
+        (
+            "Shift of an sd",
+            f"{check.sd_shift:.3f}",
+            "" if is_asked else f"at most {limits.MOST_SD_SHIFT}",
+            "The same for any sd, as a share of it.",
+        ),
+        (
             "Error sd",
             f"{check.error_sd:.3f}",
-            "" if check.corrected else f"at most {limits.MOST_ERROR_SD}",
+            "",
             "How far the surrogate's log-likelihood, which is about −χ²/2, strays from the simulator's.",
         ),
         (
             "Effective share",
             f"{check.effective_share:.3f}",
-            f"at least {least_share}",
+            f"at least {limits.LEAST_EFFECTIVE_SHARE}",
             "The share of the draws that would still count if each were weighted by the simulator's own fit.",
         ),
         (
@@ -72,6 +81,18 @@ def _check(result: Result) -> Part:
             f"{check.hidden_mass:.3f}",
             f"at most {limits.MOST_HIDDEN_MASS}",
             "The share of the probability that may lie where the surrogate is too unsure to tell.",
+        ),
+        (
+            "Missing mass",
+            f"{check.missing_mass:.3f}",
+            f"at most {limits.MOST_MISSING_MASS}",
+            "The share of the probability that may lie in modes that the search has not found.",
+        ),
+        (
+            "Disagreement",
+            f"{check.disagreement:.3f}",
+            f"at most {limits.MOST_DISAGREEMENT}",
+            "How far the means, sds or tails differ between two samplers of different kinds, in sds.",
         ),
         (
             "R-hat",
@@ -128,7 +149,7 @@ def _search(result: Result) -> Part:
     text = (
         f"The search followed {check.starts} different starts to the nearest good fit, or optimum. The more of them "
         "agree, the less likely it is that a better one was missed, though no search can prove that. An optimum "
-        "without a start was reached from another one."
+        "without a start was reached from another one, or is its mirror image."
     )
     if len(check.optima) > MOST_OPTIMA_LISTED:
         text += f" The best {MOST_OPTIMA_LISTED} of {len(check.optima)} are listed."

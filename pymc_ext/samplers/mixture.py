@@ -35,16 +35,16 @@ class Mixture:
         self.weights = self.weights / self.weights.sum()
 
     @cached_property
-    def _factors(self) -> Array:
+    def factors(self) -> Array:
         return np.linalg.cholesky(self.covariances)
 
     @cached_property
-    def _whiteners(self) -> Array:
-        return np.linalg.inv(self._factors)
+    def whiteners(self) -> Array:
+        return np.linalg.inv(self.factors)
 
     @cached_property
-    def _log_heights(self) -> Array:
-        log_volumes = np.log(np.diagonal(self._factors, axis1=1, axis2=2)).sum(axis=1)
+    def log_heights(self) -> Array:
+        log_volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
         return np.log(self.weights) - log_volumes - 0.5 * self.means.shape[1] * np.log(2 * np.pi)
 
     @classmethod
@@ -63,7 +63,7 @@ class Mixture:
         centre = points.mean(axis=0)
         floor = np.diag((1e-13 * (np.abs(centre) + 1e-3)) ** 2 + 1e-12 * points.var(axis=0))
         spread = np.atleast_2d(np.cov(points.T, bias=True)) + floor
-        count = int(np.clip(size // (6 * dimension + 10), 1, most))
+        count = int(np.clip(size // max(6 * dimension + 10, 0.6 * dimension**2), 1, most))
         labels = np.zeros(size, int) if start is None else np.argmax(start.shares(points)[0], axis=0)
         shares = _divided(points, labels, count, spread, rng)
         for left in range(EM_STEPS if len(shares) > 1 else 1, 0, -1):
@@ -92,7 +92,7 @@ class Mixture:
 
     def shares(self, points: Array) -> tuple[Array, Array]:
         """Each component's (k, n) share of the density at the points, and its (n,) logarithm."""
-        return _shares(np.ascontiguousarray(points.T), self.means, self._whiteners, self._log_heights)
+        return _shares(np.ascontiguousarray(points.T), self.means, self.whiteners, self.log_heights)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         components = rng.choice(len(self.weights), count, p=self.weights)
@@ -113,7 +113,7 @@ class Mixture:
 
     def _noise(self, components: Array, rng: np.random.Generator) -> Array:
         standard = rng.standard_normal((len(components), self.means.shape[1]))
-        return np.einsum("nij,nj->ni", self._factors[components], standard)
+        return np.einsum("nij,nj->ni", self.factors[components], standard)
 
 
 def _divided(points: Array, labels: Array, count: int, spread: Array, rng: np.random.Generator) -> Array:

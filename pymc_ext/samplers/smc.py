@@ -56,7 +56,7 @@ def anneal_from(
         before, beta = beta, 1.0 if stage == MOST_STAGES - 1 else _next_beta(gaps, beta)
         weights = np.exp((beta - before) * (gaps - gaps.max()))
         log_mass += (beta - before) * gaps.max() + np.log(weights.sum() / count)
-        parents = alive[resample(weights, count, rng)]
+        parents = alive[resample(weights, count, rng.random())]
         points, logs = points[parents], logs[:, parents]
         mover.move(points, logs, parents, beta, (last_moves or moves) if beta == 1 else moves)
         if beta == 1:
@@ -64,12 +64,10 @@ def anneal_from(
     return Cloud(points, logs[1], float(log_mass), mover.mixtures[0])
 
 
-def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Sorted indices, by systematic resampling."""
+def resample(weights: Array, count: int, offset: float) -> Array:
+    """Sorted indices, by systematic resampling. The `offset` is a uniform random number."""
     edges = np.cumsum(weights)
-    return np.searchsorted(
-        edges, (rng.random() + np.arange(count)) * (edges[-1] / count) * (1 - 1e-15), "right"
-    )
+    return np.searchsorted(edges, (offset + np.arange(count)) * (edges[-1] / count) * (1 - 1e-15), "right")
 
 
 def effective_share(weights: Array) -> float:

@@ -195,8 +195,8 @@ class StudyRun(RunSettings):
         "true or false",
         False,
     )
-    sampler: Literal["auto", "dram", "nuts", "smc"] = setting(
-        "The method that draws from the posterior.", '"auto", "dram", "nuts" or "smc"', "auto"
+    sampler: Literal["auto", "dram", "nuts", "nutpie", "smc"] = setting(
+        "The method that draws from the posterior.", '"auto", "dram", "nuts", "nutpie" or "smc"', "auto"
     )
     draws: int = setting("The draws in each of four chains.", "a whole number of at least 10", 1000, ge=10)
     exact: int = setting(

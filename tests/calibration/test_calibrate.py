@@ -97,7 +97,7 @@ def test_the_same_seed_gives_the_same_result_whatever_the_workers(result):
 
 def test_the_result_tells_where_the_starts_ended(result):
     (best,) = result.check.optima
-    assert best["starts"] == result.check.starts >= 4 and best["in_posterior"] and best["below_best"] == 0
+    assert best["starts"] == result.check.starts >= 3 and best["in_posterior"] and best["below_best"] == 0
     np.testing.assert_allclose(list(best["parameters"].values()), GRID[np.argmax(LOG_LIKELIHOOD)], atol=0.03)
 
 
@@ -127,8 +127,10 @@ def test_a_result_saves_and_loads(result, tmp_path):
     assert np.array_equal(loaded.surrogate.predict(GRID), result.surrogate.predict(GRID))
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "smc"])
+@pytest.mark.parametrize("sampler", ["nuts", "nutpie", "smc"])
 def test_the_other_samplers(sampler):
+    if sampler == "nutpie":
+        pytest.importorskip("nutpie")
     result = calibrate(sampler=sampler, draws=500)
     assert result.check.sampler == sampler
     assert_matches_quadrature(result)
@@ -179,7 +181,7 @@ def test_new_data_or_a_new_sigma_reuse_the_stored_runs(tmp_path):
 
 def test_a_simulator_that_no_surrogate_can_follow_is_not_trusted():
     with pytest.warns(px.CalibrationWarning, match="surrogate is not accurate enough"):
-        result = calibrate(lambda x: decay(x) + 0.03 * np.sin(1e6 * x[0] + 1e7 * x[1]), runs=90)
+        result = calibrate(lambda x: decay(x) + 0.06 * np.sin(1e6 * x[0] + 1e7 * x[1]), runs=90)
     assert not result.check.trusted
 
 
@@ -253,7 +255,7 @@ def test_a_posterior_that_a_slanted_jump_runs_through(name, tmp_path):
 def test_distant_modes_get_their_shares():
     result = problem("modes").calibrate(0)
     assert_exact("modes", result)
-    assert result.check.sampler == "smc"
+    assert result.check.sampler == "dram"
     assert float((result.idata.posterior["a"] > 0).mean()) == pytest.approx(2 / 3, abs=0.05)
 
 

@@ -11,8 +11,8 @@ from pymc_ext.calibration.check.refusals import Reason, of_search
 from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.search import Converge, Descent, Differentiate, ExtendProfile, Profile, Search
 from pymc_ext.calibration.search.descent import Goal, box_step
-from pymc_ext.calibration.search.optima import unseen_share
 from pymc_ext.calibration.search.parallel import ConvergeInParallel
+from pymc_ext.calibration.search.unseen import unseen_share
 from pymc_ext.calibration.tasks import Batch, Stage, Task, Wait
 from tests.calibration.jobs import carry_out, context_of
 
@@ -103,24 +103,64 @@ def test_a_profile_follows_a_curved_ridge_to_the_bound():
     np.testing.assert_allclose(b, a**2, atol=0.008)
 
 
+def places(findings):
+    return np.array(
+        [list(entry["parameters"].values()) for entry in findings.summary.optima if entry["in_posterior"]]
+    )
+
+
 @pytest.mark.parametrize("seed", range(3))
-def test_mirror_images_are_two_modes(seed):
+def test_mirror_images_are_found_by_symmetry_and_refined_once(seed):
     def simulator(x):
         return np.exp(-8 * x[0] * T) + np.exp(-8 * x[1] * T) + x[2] * T
 
     findings = search(simulator, simulator([0.15, 0.8, 0.5]) + NOISE, 600, seed)
-    first, second = (sites[0].point.unit for sites in findings.modes)
+    first, second = places(findings)
     assert findings.summary.finished and abs(first[0] - first[1]) > 0.5
-    np.testing.assert_allclose(first, second[[1, 0, 2]], atol=0.03)
+    np.testing.assert_allclose(first, second[[1, 0, 2]], atol=1e-9)
+    assert len(findings.modes) == 1 and len(findings.symmetries) == 2
 
 
-def test_starts_that_keep_finding_new_optima_are_not_enough():
+@pytest.mark.parametrize("seed", range(3))
+def test_modes_that_are_only_nearly_images_are_each_found_and_refined(seed):
     def simulator(x):
-        return np.sin(40 * x) @ np.sin(np.outer([4, 8, 12], T)) + 0.002 * x @ np.cos(np.outer([5, 9, 13], T))
+        return np.exp(-8 * x[0] * T) + np.exp(-9 * x[1] * T) + x[2] * T
+
+    findings = search(simulator, simulator([0.15, 0.8, 0.5]) + NOISE, 600, seed)
+    assert findings.summary.finished and len(findings.modes) == 2 and not findings.symmetries
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_scan_finds_a_frequency_that_starts_would_find_only_by_luck(seed):
+    times = np.sort(np.random.default_rng(1).random(len(T)))
+
+    def simulator(x):
+        return (x[1] - 0.5) * np.sin((20 + 200 * x[0]) * times) + (x[2] - 0.5) * np.cos(
+            (20 + 200 * x[0]) * times
+        )
+
+    findings = search(simulator, simulator([0.77, 0.7, 0.4]) + NOISE, 900, seed)
+    assert findings.summary.finished
+    np.testing.assert_allclose(places(findings), [[0.77, 0.7, 0.4]], atol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_ends_on_a_staircase_are_one_optimum(seed):
+    def simulator(x):
+        return 0.2 * growth(x) + 0.8 * growth(np.floor(25 * np.array(x)) / 25)
+
+    findings = search(simulator, simulator([0.61, 0.5, 0.42]) + NOISE, 900, seed)
+    assert findings.summary.finished
+    np.testing.assert_allclose(places(findings)[0], [0.61, 0.5, 0.42], atol=0.06)
+
+
+def test_more_modes_than_the_runs_can_find_are_not_enough():
+    def simulator(x):
+        return np.sin([37, 41, 43] * x + x[::-1]) @ np.sin(np.outer([4, 8, 12], T))
 
     evidence = search(simulator, simulator(np.full(3, 0.475)), 400).summary
-    assert not evidence.finished and sum(optimum["starts"] for optimum in evidence.optima) == evidence.starts
-    assert of_search(evidence).reason is Reason.NEW_OPTIMA
+    assert not evidence.finished and evidence.missing_mass > 0.1
+    assert of_search(evidence).reason is Reason.MISSING_MODES
 
 
 def test_the_unseen_share_is_what_simulated_searches_leave_unseen():

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_ext.calibration.check import Comparison
+from pymc_ext.calibration.check import Answer, Comparison
 from pymc_ext.calibration.check.refusals import Reason
-from pymc_ext.calibration.check.verdict import judge
+from pymc_ext.calibration.check.shift import Shift
 from pymc_ext.calibration.sampling import Draws, Sampled
 from pymc_ext.calibration.search import SearchSummary
 
@@ -20,61 +20,73 @@ def normal(count):
 
 
 def compared(errors, z=None):
-    z = np.zeros((len(errors), 1)) if z is None else z[:, None]
-    return Comparison(z, z, np.zeros(len(errors)), errors, z)
+    """At the first draws, or at these values of one variable."""
+    z = Z[0, : len(errors), :1] if z is None else z[:, None]
+    return Comparison(z, z, np.zeros(len(errors)), errors, z, np.ones(len(errors)))
 
 
-def searched(starts=(4,), unseen=0.1, finished=True):
+def searched(starts=(4,), missing=0.01, finished=True):
     optima = tuple({"starts": count, "in_posterior": not i} for i, count in enumerate(starts))
-    return SearchSummary(sum(starts), optima, unseen, 0.2, finished)
+    return SearchSummary(sum(starts), optima, 0.1, missing, 0.03, finished)
 
 
-def sampled(z=Z, disagreement=0.0, **statistics):
-    return Sampled(Draws(z, "nuts", statistics), np.zeros(4), disagreement)
+def sampled(z=Z, disagreement=0.0, rounding=0.0, **statistics):
+    return Sampled(Draws(z, "nuts", statistics), np.zeros(4), disagreement, "smc", rounding)
 
 
 def failing(marks):
     return compared(np.where(marks, np.nan, 0.0), normal(len(marks)))
 
 
-GOOD = {
-    "comparison": compared(0.1 * normal(40)),
-    "sampled": sampled(),
-    "search": searched(),
-    "hidden_mass": 0.0,
-    "open_ridges": 0,
-    "corrected": False,
-    "noise": None,
-}
-ONE_IN = np.arange(60) % 6
+def answer_of(comparison, sampled=None, hidden_mass=0.0, open_ridges=0, asked=False, noise=None):
+    scores, rows = np.vstack([comparison.z, Z.reshape(-1, 1)]), np.arange(len(comparison.z))
+    answer = Answer(None, sampled, scores, scores, hidden_mass, open_ridges, asked, comparison, rows, noise)
+    answer.correct(np.random.default_rng(0))
+    return answer
+
+
+def judge(search, ended=True, **parts):
+    return answer_of(**parts).verdict(search, ended)
+
+
+def tilted(slope, count):
+    """The simulator's posterior lies this many sds beside the surrogate's."""
+    return compared(slope * normal(count), normal(count))
+
+
+GOOD = {"comparison": compared(0.1 * normal(40)), "sampled": sampled(), "search": searched()}
+ONE_IN = np.arange(120) % 6
 REFUSED = [
     (Reason.JOB_UNFINISHED, {"ended": False}, "has not ended"),
     (Reason.SEARCH_CUT_SHORT, {"search": searched(finished=False)}, "runs gave out"),
-    (Reason.NEW_OPTIMA, {"search": searched((2, 1, 1), 0.9, False)}, "4 starts found 3"),
+    (Reason.MISSING_MODES, {"search": searched((2, 1, 1), 0.9, False)}, "4 starts found 3"),
     (Reason.FEW_STARTS, {"search": searched((2,), 0.9, False)}, "2 of 2 reached"),
     (Reason.FAILED_DRAWS, {"comparison": failing(normal(60) > 0.8)}, "failed at 13 of 60"),
-    (Reason.FAILED_DRAWS, {"comparison": failing(ONE_IN % 3 > 0)}, "failed at 40 of 60"),
+    (Reason.FAILED_DRAWS, {"comparison": failing(ONE_IN % 3 > 0)}, "failed at 80 of 120"),
     (Reason.FEW_DRAWS, {"comparison": compared(np.zeros(19))}, "19 for the check"),
     (Reason.FEW_DRAWS, {"comparison": compared(np.zeros(0))}, "0 for the check"),
-    (Reason.WEAK_CORRECTION, {"comparison": compared(0.1 * normal(90)), "corrected": True}, "of 90"),
-    (Reason.WEAK_CORRECTION, {"comparison": compared(1.6 * normal(1000)), "corrected": True}, "of 1000"),
-    (Reason.INACCURATE, {"comparison": compared(0.37 * normal(40))}, "sd 0.37"),
-    (Reason.INACCURATE, {"comparison": compared(np.append(np.zeros(39), 1.8))}, "sd 0.28"),
-    (Reason.INACCURATE, {"comparison": compared(np.append(np.zeros(39), -np.inf))}, "not accurate"),
+    (Reason.WEAK_CORRECTION, {"comparison": compared(0.1 * normal(90)), "asked": True}, "of 90"),
+    (Reason.WEAK_CORRECTION, {"comparison": compared(1.6 * normal(1000)), "asked": True}, "of 1000"),
+    (Reason.INACCURATE, {"comparison": tilted(0.2, 100)}, "a mean could be off by 0.2"),
+    (Reason.INACCURATE, {"comparison": compared(-0.25 * normal(100) ** 2, normal(100))}, "an sd by 2"),
+    (Reason.INACCURATE, {"comparison": compared(0.7 * normal(30))}, "sd 0.7"),
+    (Reason.INACCURATE, {"comparison": compared(np.append(np.zeros(39), 5))}, "too uneven"),
     (Reason.HIDDEN_MASS, {"hidden_mass": 0.11}, "About 11%"),
     (Reason.OPEN_RIDGE, {"open_ridges": 1}, "A ridge"),
     (Reason.NOISY_SIMULATOR, {"comparison": compared(normal(40)), "noise": np.full(4, 0.5)}, "noise of 0.5"),
     (Reason.NOT_CONVERGED, {"sampled": sampled(Z + 0.3 * np.arange(4)[:, None, None])}, "R-hat is 1.0"),
     (Reason.NOT_CONVERGED, {"sampled": sampled(Z[:, :60])}, "effective size"),
     (Reason.NOT_CONVERGED, {"sampled": sampled(0 * Z)}, "nan"),
-    (Reason.SAMPLERS_DISAGREE, {"sampled": sampled(disagreement=0.11)}, "SMC finds"),
+    (Reason.SAMPLERS_DISAGREE, {"sampled": sampled(disagreement=0.16)}, "NUTS and SMC"),
+    (Reason.RARE_DRAWS, {"sampled": sampled(rounding=0.16)}, "Raise draws"),
     (Reason.DIVERGENCES, {"sampled": sampled(diverging=np.arange(100) < 3)}, "diverged in 3%"),
 ]
 PASSED = {
     "all is well": {},
-    "an error that all draws share": {"comparison": compared(5 + 0.33 * normal(20))},
+    "an error that all draws share": {"comparison": compared(5 + 0.2 * normal(20))},
+    "large errors that move nothing, on many draws": {"comparison": compared(0.7 * normal(190))},
     "scattered crashes": {"comparison": failing(ONE_IN == 3)},
-    "a correction of large errors": {"comparison": compared(0.8 * normal(1000)), "corrected": True},
+    "a correction of large errors": {"comparison": compared(0.8 * normal(1000)), "asked": True},
     "little hidden mass": {"hidden_mass": 0.09},
     "noise that the check bears": {"noise": np.full(4, 0.5)},
     "a rare divergence": {"sampled": sampled(diverging=np.arange(100) < 1)},
@@ -106,3 +118,27 @@ def test_several_faults_are_all_named_and_noise_replaces_the_cure_that_cannot_he
     ]
     assert "Raise runs" in judge(**bad).check.reason
     assert "Raise runs" not in judge(**bad | {"noise": np.ones(4)}).check.reason
+
+
+@pytest.mark.parametrize("slope", [0.1, 0.3])
+def test_the_shift_is_that_of_the_closed_form(slope):
+    comparison = tilted(slope, 4000)
+    shift = Shift.of(comparison, comparison.z, np.arange(4000), corrected=False)
+    assert slope < shift.mean < slope + 0.03 and shift.sd < slope**2 / 2 + 0.03
+
+
+def test_the_bound_on_the_shift_holds_in_most_short_checks():
+    rng, held = np.random.default_rng(0), []
+    for z in rng.normal(size=(300, 30)):
+        comparison = compared(0.15 * z + 0.3 * rng.normal(size=30), z)
+        held.append(answer_of(comparison).figures(False).shift.mean > 0.15)
+    assert 0.85 < np.mean(held) < 1
+
+
+def test_a_long_check_corrects_a_shift_unasked():
+    z = np.random.default_rng(0).normal(size=300)
+    answer = answer_of(compared(0.5 * z, z), sampled())
+    check = answer.verdict(searched()).check
+    assert check.trusted and check.corrected
+    assert answer.final_inputs.mean() == pytest.approx(0.5, abs=0.1)
+    assert answer.final_inputs.std() == pytest.approx(1, abs=0.1)

@@ -14,7 +14,7 @@ from pcksurrogate.element.metric import Metric
 from pcksurrogate.element.model import Samples
 from pcksurrogate.space.domain import Domain
 from pcksurrogate.space.ellipsoid import Ellipsoid
-from pcksurrogate.surrogate.local import fit_patch, patched_surrogate
+from pcksurrogate.surrogate import fit_patch, patched_surrogate
 
 DOMAIN = Domain.from_bounds({"a": (0, 2), "held": (1, 1), "b": (0.1, 10, "log"), "c": (-1, 1)})
 COVARIANCE = 0.01 * np.array([[1, 0.95, 0], [0.95, 1, 0], [0, 0, 0.5]])

@@ -1,10 +1,11 @@
 """The check: may this posterior be trusted?
 
-A `comparison` sets the surrogate beside fresh runs of the simulator. `refusals` has each reason for distrust, and the
+A `comparison` sets the surrogate beside fresh runs of the simulator. `shift` says how far that could move the means and sds. `refusals` has each reason for distrust, and the
 `verdict` collects them.
 """
 
 from pymc_ext.calibration.check.answer import Answer
 from pymc_ext.calibration.check.comparison import Comparison
 from pymc_ext.calibration.check.noise import SimulatorNoise
+from pymc_ext.calibration.check.shift import runs_to_check
 from pymc_ext.calibration.check.verdict import Check, Verdict

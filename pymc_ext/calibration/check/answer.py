@@ -2,32 +2,42 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pcksurrogate.space import Array
+from pymc_ext.calibration import limits
 from pymc_ext.calibration.check.comparison import Comparison
+from pymc_ext.calibration.check.refusals import WeightFigures, of_weights
+from pymc_ext.calibration.check.shift import Shift
 from pymc_ext.calibration.check.verdict import Verdict, judge
 from pymc_ext.calibration.sampling import CHAINS, Patches, Sampled
 from pymc_ext.calibration.search import SearchSummary
 from pymc_ext.samplers import resample
 
+# This share of a check's runs goes to draws by their squared distance from the mean, since those hold the variances.
+FAR_SHARE = 0.35
+
 
 @dataclass(eq=False)
 class Answer:
-    """The draws that were `sampled` on these `patches`, and their inputs `x`. The rest is as for `judge`.
+    """The draws that were `sampled` on these `patches`, their inputs `x`, and their `scores` in sds from the mean.
 
-    If the draws were corrected, `resampled` has (chain, draw) rows of the comparison's runs that worked.
+    The `comparison` is at these `rows` of them. The correction is `asked` for by the user, or else it is made if only
+    that meets the limits. `resampled` then has (chain, draw) rows of the comparison's runs that worked. The rest is
+    as for `judge`.
     """
 
     patches: Patches
     sampled: Sampled
     x: Array
+    scores: Array
     hidden_mass: float
     open_ridges: int
-    corrected: bool
+    asked: bool
     comparison: Comparison
+    rows: Array = field(default_factory=lambda: np.empty(0, int))
     noise: Array | None = None
     resampled: Array | None = None
 
@@ -40,20 +50,66 @@ class Answer:
             else self.comparison.x[self.comparison.worked][self.resampled.ravel()]
         )
 
+    def choose_rows(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Up to `count` further draws to compare, and their weights in the design.
+
+        They are evenly spaced, which makes them the nearest to independent.
+        """
+        squares = np.max(self.scores**2, axis=1) + 1e-300
+        chances = (
+            np.ones(len(squares)) if self.asked else 1 - FAR_SHARE + FAR_SHARE * squares / squares.mean()
+        )
+        chances = np.minimum(chances, max(len(chances) / max(count, 1), 1))
+        if not len(rest := np.setdiff1d(np.arange(len(chances)), self.rows)) or count <= 0:
+            return rest[:0], chances[:0]
+        rows = np.unique(rest[resample(chances[rest], min(count, len(rest)), rng.random())])
+        return rows, 1 / chances[rows]
+
+    def figures(self, corrected: bool) -> WeightFigures:
+        shift = Shift.of(self.comparison, self.scores, self.rows, corrected)
+        return WeightFigures.of(self.comparison, shift, corrected, self.asked)
+
+    def runs_wanted(self) -> float:
+        """About how many more runs the comparison needs to pass, with the correction or without; 0 if it passes."""
+        options = [self.figures(corrected) for corrected in (False, True)]
+        if self.asked or not all(map(of_weights, options)):
+            return 0.0
+        if options[0].share < limits.LEAST_EFFECTIVE_SHARE or options[0].heavy_tailed:
+            return np.inf
+        return max(min(option.shift.runs for option in options) - len(self.rows), 1.0)
+
     def correct(self, rng: np.random.Generator) -> None:
-        """Resample the runs by their importance weights. Copies stay side by side, so that ArviZ sees them."""
+        """Resample the runs by their importance weights, if that is asked for or needed.
+
+        Copies stay side by side, so that ArviZ sees them.
+        """
         weights = self.comparison.importance_weights
-        if self.corrected and len(weights) >= 4 * CHAINS:
-            self.resampled = resample(weights, len(weights) // CHAINS * CHAINS, rng).reshape(CHAINS, -1)
+        is_needed = of_weights(self.figures(False)) is not None and of_weights(self.figures(True)) is None
+        if (self.asked or is_needed) and len(weights) >= 4 * CHAINS:
+            weights = weights * self._balance()[self.comparison.worked]
+            self.resampled = resample(weights, len(weights) // CHAINS * CHAINS, rng.random()).reshape(
+                CHAINS, -1
+            )
 
     def verdict(self, search: SearchSummary, ended: bool = True) -> Verdict:
+        weights = self.figures(self.asked or self.resampled is not None)
         return judge(
             self.comparison,
+            weights,
             self.sampled,
             search,
             self.hidden_mass,
             self.open_ridges,
-            self.corrected,
             self.noise,
             ended,
         )
+
+    def _balance(self) -> Array:
+        """Factors with which the compared draws have the means and variances of all the draws.
+
+        This is the regression estimator of survey sampling. It leaves only the noise that the weights bring.
+        """
+        features, design = np.hstack([self.scores, self.scores**2 - 1])[self.rows], self.comparison.design
+        mean, covariance = np.average(features, 0, design), np.cov(features.T, aweights=design, bias=True)
+        ridge = len(mean) / len(design) * np.eye(len(mean))
+        return np.maximum(1 - (features - mean) @ np.linalg.solve(covariance + ridge, mean), 0.1)

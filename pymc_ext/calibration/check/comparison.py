@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pymc_ext.calibration.sampling import SurrogatePosterior
 class Comparison:
     """(n, size) z with their inputs x, the log-likelihoods by `surrogate` and by `simulator`, and the latter's outputs.
 
-    A failed run has NaN.
+    A failed run has NaN. The `design` has the share of the posterior that each point stands for, up to a factor.
     """
 
     z: Array
@@ -22,11 +22,20 @@ class Comparison:
     surrogate: Array
     simulator: Array
     outputs: Array
+    design: Array
 
     @classmethod
-    def of(cls, posterior: SurrogatePosterior, z: Array, x: Array, outputs: Array) -> Comparison:
+    def of(
+        cls, posterior: SurrogatePosterior, z: Array, x: Array, outputs: Array, design: Array | None = None
+    ) -> Comparison:
         simulator = np.where(np.isnan(outputs).any(axis=1), np.nan, posterior.target.terms(z, outputs)[1])
-        return cls(z, x, posterior.terms(z)[1], simulator, outputs)
+        design = np.ones(len(z)) if design is None else design
+        return cls(z, x, posterior.terms(z, ruled_out=True)[1], simulator, outputs, design)
+
+    def joined(self, other: Comparison) -> Comparison:
+        return Comparison(
+            *(np.concatenate([getattr(one, f.name) for one in (self, other)]) for f in fields(self))
+        )
 
     @property
     def worked(self) -> Array:
@@ -34,13 +43,20 @@ class Comparison:
 
     @property
     def errors(self) -> Array:
-        """The log importance weights of the runs that worked."""
+        """The simulator's log-likelihood minus the surrogate's, for the runs that worked."""
         return np.maximum(self.simulator[self.worked], -1e100) - self.surrogate[self.worked]
 
     @property
+    def ratios(self) -> Array:
+        """The simulator's posterior density over the surrogate's. It is 0 where a run failed."""
+        ratios = np.zeros(len(self.z))
+        ratios[self.worked] = np.exp(self.errors - self.errors.max(initial=-np.inf))
+        return ratios / np.average(ratios, weights=self.design) if self.worked.any() else ratios
+
+    @property
     def importance_weights(self) -> Array:
-        """The largest is 1."""
-        return np.exp(self.errors - self.errors.max(initial=-np.inf))
+        """Those of the runs that worked."""
+        return (self.ratios * self.design)[self.worked]
 
     def failure_shift(self) -> float:
         """How far, in sds, leaving out the failed draws moves a mean. Random crashes move none."""

@@ -11,15 +11,15 @@ from pcksurrogate.space import Array
 from pymc_ext import compat
 from pymc_ext.calibration import limits
 from pymc_ext.calibration.check.comparison import Comparison
+from pymc_ext.calibration.check.shift import Shift
 from pymc_ext.calibration.sampling import Sampled
 from pymc_ext.calibration.search import SearchSummary
-from pymc_ext.samplers import effective_share
 
 
 class Reason(Enum):
     JOB_UNFINISHED = auto()
     SEARCH_CUT_SHORT = auto()
-    NEW_OPTIMA = auto()
+    MISSING_MODES = auto()
     FEW_STARTS = auto()
     FAILED_DRAWS = auto()
     FEW_DRAWS = auto()
@@ -31,11 +31,17 @@ class Reason(Enum):
     NOT_CONVERGED = auto()
     SAMPLERS_DISAGREE = auto()
     DIVERGENCES = auto()
+    RARE_DRAWS = auto()
+
+    @property
+    def is_the_searchs(self) -> bool:
+        """Whether it is about optima that may have been missed, which no refinement mends."""
+        return self in (Reason.SEARCH_CUT_SHORT, Reason.MISSING_MODES, Reason.FEW_STARTS)
 
     @property
     def is_the_samplers(self) -> bool:
         """Whether it is about the draws as a sample of the surrogate's posterior, which more runs seldom mend."""
-        return self in (Reason.NOT_CONVERGED, Reason.SAMPLERS_DISAGREE, Reason.DIVERGENCES)
+        return self in (Reason.NOT_CONVERGED, Reason.SAMPLERS_DISAGREE, Reason.DIVERGENCES, Reason.RARE_DRAWS)
 
 
 @dataclass(frozen=True)
@@ -46,24 +52,44 @@ class Refusal:
 
 @dataclass(frozen=True)
 class WeightFigures:
-    """Of `count` importance weights: the sd of their logarithms, their effective share, and their tail's shape."""
+    """Of `count` runs that worked: the sd of the log-likelihood's errors, the weights' effective share, and their tail.
+
+    `shift` is that of draws that are `corrected` by the weights, which the user may have `asked` for, or that are not.
+    """
 
     count: int
+    shift: Shift
+    corrected: bool
+    asked: bool
     error_sd: float = np.nan
     share: float = np.nan
     pareto_k: float = np.nan
     heavy_tailed: bool = False
 
     @classmethod
-    def of(cls, comparison: Comparison) -> WeightFigures:
-        errors, weights = comparison.errors, comparison.importance_weights
+    def of(cls, comparison: Comparison, shift: Shift, corrected: bool, asked: bool = False) -> WeightFigures:
+        errors, ratios, design = (
+            comparison.errors,
+            comparison.ratios[comparison.worked],
+            comparison.design[comparison.worked],
+        )
         if (count := len(errors)) < 2:
-            return cls(count)
-        tail = compat.pareto_k(errors)
+            return cls(count, shift, corrected, asked)
+        tail = compat.pareto_k(np.maximum(errors, errors.max() - 100))
         # The tail's shape is noise in a few draws, and harmless if no weight stands out.
-        counts = count >= limits.FEWEST_FOR_TAIL and weights.sum() < 1 / limits.HEAVY_SHARE
+        counts = count >= limits.FEWEST_FOR_TAIL and ratios.max() > limits.HEAVY_SHARE * ratios.sum()
         heavy = bool(counts and tail > limits.most_pareto_k(count))
-        return cls(count, float(errors.std(ddof=1)), effective_share(weights), tail, heavy)
+        share = np.average(ratios, weights=design) ** 2 / np.average(ratios**2, weights=design)
+        return cls(
+            count,
+            shift,
+            corrected,
+            asked,
+            float(np.sqrt(np.cov(errors, aweights=design))),
+            float(share),
+            tail,
+            heavy,
+        )
 
 
 UNFINISHED = Refusal(
@@ -75,20 +101,21 @@ def of_search(search: SearchSummary) -> Refusal | None:
     """Why the search may have missed a better optimum, or a further mode."""
     if search.finished:
         return None
-    if search.unseen_share <= search.limit:
+    if search.missing_mass <= search.limit:
         return Refusal(
             Reason.SEARCH_CUT_SHORT,
             "The runs gave out while the search was still looking for optima beyond those that it had found.",
         )
-    if sum(optimum["starts"] == 1 for optimum in search.optima) > 1:
+    if sum(optimum["starts"] > 0 for optimum in search.optima) > 1:
         return Refusal(
-            Reason.NEW_OPTIMA,
-            f"The starts keep finding new optima, so a better one may have been missed: {search.starts} starts "
-            f"found {len(search.optima)}, and {search.optima[0]['starts']} reached the best.",
+            Reason.MISSING_MODES,
+            f"The runs were not enough to rule out further modes. {search.starts} starts found {len(search.optima)} "
+            f"optima, and so few reached some of them that {search.missing_mass:.1%} of the posterior may lie in modes "
+            f"that have not been found (limit {search.limit:.1%}).",
         )
     return Refusal(
         Reason.FEW_STARTS,
-        f"Too few starts agree to rule out a better optimum: {search.optima[0]['starts']} of "
+        f"Too few starts agree to rule out a better optimum: {max(optimum['starts'] for optimum in search.optima)} of "
         f"{search.starts} reached the best one.",
     )
 
@@ -103,35 +130,44 @@ def of_failures(comparison: Comparison) -> Refusal | None:
     )
 
 
-def of_weights(weights: WeightFigures, corrected: bool) -> Refusal | None:
-    """A `corrected` posterior needs good weights, rather than equal ones."""
-    count, share, tail = weights.count, weights.share, weights.pareto_k
+def of_weights(weights: WeightFigures) -> Refusal | None:
+    """Why the means and sds may not be the simulator's."""
+    count, share, tail, shift = weights.count, weights.share, weights.pareto_k, weights.shift
     if count < limits.FEWEST_DRAWS:
         return Refusal(
             Reason.FEW_DRAWS,
             f"There were too few runs to tell: {count} for the check, which needs {limits.FEWEST_DRAWS}.",
         )
-    if corrected:
-        enough = share * count >= limits.LEAST_CORRECTED_SIZE and share >= limits.LEAST_CORRECTED_SHARE
-        if enough and not weights.heavy_tailed:
+    are_usable = share >= limits.LEAST_EFFECTIVE_SHARE and not weights.heavy_tailed
+    if weights.corrected:
+        is_long = weights.asked or (shift.is_small and count >= limits.FEWEST_CORRECTED)
+        if are_usable and is_long and share * count >= limits.LEAST_CORRECTED_SIZE:
             return None
         return Refusal(
             Reason.WEAK_CORRECTION,
             f"The correction rests on few draws: {share * count:.0f} effective ones of {count}, "
             f"with Pareto k {tail:.2f}.",
         )
-    if (
-        weights.error_sd <= limits.MOST_ERROR_SD
-        and share >= limits.LEAST_EFFECTIVE_SHARE
-        and not weights.heavy_tailed
-    ):
+    if are_usable and shift.is_small:
         return None
+    consequence = f"so {describe_shift(shift)}"
+    if not are_usable:
+        consequence = (
+            f"and the importance weights are too uneven to tell how far the posterior would move: they have an effective "
+            f"share of {share:.0%} (limit {limits.LEAST_EFFECTIVE_SHARE:.0%}) and Pareto k {tail:.2f} "
+            f"(limit {limits.most_pareto_k(count):.2f})"
+        )
     return Refusal(
         Reason.INACCURATE,
         f"The surrogate is not accurate enough: on {count} fresh draws its log-likelihood differs from the "
-        f"simulator's with sd {weights.error_sd:.2g} (limit {limits.MOST_ERROR_SD}); the importance weights have an "
-        f"effective share of {share:.0%} (limit {limits.LEAST_EFFECTIVE_SHARE:.0%}) and Pareto k {tail:.2f} "
-        f"(limit {limits.most_pareto_k(count):.2f}).",
+        f"simulator's with sd {weights.error_sd:.2g}, {consequence}.",
+    )
+
+
+def describe_shift(shift: Shift) -> str:
+    return (
+        f"a mean could be off by {shift.mean:.2f} sd (limit {limits.MOST_MEAN_SHIFT}), and an sd by {shift.sd:.0%} "
+        f"(limit {limits.MOST_SD_SHIFT:.0%})"
     )
 
 
@@ -163,7 +199,7 @@ def of_noise(noise: Array) -> Refusal:
 
 def of_mixing(sampled: Sampled) -> Refusal | None:
     r_hat, size = sampled.draws.mixing
-    cure = "Raise draws." if sampled.draws.sampler == "smc" else 'Use sampler="smc", or raise draws.'
+    cure = "Raise draws." if sampled.draws.sampler == "dram" else 'Use sampler="auto", or raise draws.'
     if not (r_hat <= limits.MOST_R_HAT and size >= limits.LEAST_EFFECTIVE_SIZE):
         return Refusal(
             Reason.NOT_CONVERGED,
@@ -173,7 +209,14 @@ def of_mixing(sampled: Sampled) -> Refusal | None:
     if sampled.disagreement > limits.MOST_DISAGREEMENT:
         return Refusal(
             Reason.SAMPLERS_DISAGREE,
-            f"The chains miss a part of the posterior that SMC finds, or misjudge its share. {cure}",
+            f"Two samplers disagree: the means, sds or tails of {sampled.draws.sampler.upper()} and {sampled.rival.upper()} "
+            f"differ by {sampled.disagreement:.2f} sd (limit {limits.MOST_DISAGREEMENT}). {cure}",
+        )
+    if sampled.rounding > limits.MOST_DISAGREEMENT:
+        return Refusal(
+            Reason.RARE_DRAWS,
+            "A mode or a tail holds much of a variance, but too little of the probability for so few draws to give it "
+            "its share. Raise draws.",
         )
     return None
 

@@ -12,7 +12,6 @@ from pymc_ext.calibration.check import refusals
 from pymc_ext.calibration.check.comparison import Comparison
 from pymc_ext.calibration.check.noise import is_noisy
 from pymc_ext.calibration.check.refusals import Refusal, WeightFigures
-from pymc_ext.calibration.limits import MOST_ERROR_SD
 from pymc_ext.calibration.sampling import Sampled
 from pymc_ext.calibration.search import SearchSummary
 
@@ -43,7 +42,8 @@ class Check:
     r_hat, effective_size : float
         The sampler's worst R-hat and smallest bulk effective size.
     corrected : bool
-        The draws were resampled by their importance weights, as ``exact=`` asks.
+        The draws were resampled by their importance weights, as ``exact=`` asks, or since that was the cheapest
+        way to trust.
     warnings : tuple of str
         Doubts that are about the model and data, and so do not bear on `trusted`.
     surrogate_log_likelihood, simulator_log_likelihood : tuple of float
@@ -55,6 +55,12 @@ class Check:
         posterior lies ``below_best``, how many ``starts`` ended there, and whether it is ``in_posterior``.
     unseen_share : float
         The share of further starts that would be expected to end in a good optimum not yet seen.
+    mean_shift, sd_shift : float
+        How far any mean could be from the simulator's own, in sds, and any sd, as a share of it.
+    missing_mass : float
+        The share of the posterior that may lie in modes that the search has not found.
+    disagreement : float
+        How far the means, sds or tails differ from those of a sampler of another kind, in sds.
     """
 
     trusted: bool
@@ -75,6 +81,10 @@ class Check:
     starts: int = 0
     optima: tuple[dict[str, Any], ...] = field(default=(), repr=False, hash=False)
     unseen_share: float = np.nan
+    mean_shift: float = np.nan
+    sd_shift: float = np.nan
+    missing_mass: float = np.nan
+    disagreement: float = np.nan
 
     def __bool__(self) -> bool:
         return self.trusted
@@ -88,24 +98,21 @@ class Verdict:
 
 def judge(
     comparison: Comparison,
+    weights: WeightFigures,
     sampled: Sampled,
     search: SearchSummary,
     hidden_mass: float,
     open_ridges: int,
-    corrected: bool,
     noise: Array | None,
     ended: bool = True,
 ) -> Verdict:
-    """Judge the `sampled` draws, by the `comparison` at some of them. A job that has not `ended` is never trusted.
+    """Judge the `sampled` draws, by the `comparison` at some of them and its `weights`. A job that has not `ended` is never trusted.
 
-    `hidden_mass` and `open_ridges` are the refinement's. If the draws are `corrected`, they are resampled by their
-    importance weights. `noise` is the simulator's own in each output, in units of σ, if it was measured.
+    `hidden_mass` and `open_ridges` are the refinement's. `noise` is the simulator's own in each output, in units of σ, if it was measured.
     """
-    weights = WeightFigures.of(comparison)
     of_runs = [
         refusals.of_search(search),
-        refusals.of_failures(comparison),
-        refusals.of_weights(weights, corrected),
+        refusals.of_failures(comparison) or refusals.of_weights(weights),
         refusals.of_unknown_places(hidden_mass, open_ridges),
     ]
     found, cure = list(filter(None, of_runs)), []
@@ -120,7 +127,7 @@ def judge(
     sentences = [*(refusal.message for refusal in found), *cure, *(refusal.message for refusal in of_draws)]
     check = Check(
         not sentences,
-        " ".join(sentences) or _grounds_for_trust(weights, corrected, search),
+        " ".join(sentences) or _grounds_for_trust(weights, sampled, search),
         len(comparison.z),
         len(comparison.z) - weights.count,
         weights.error_sd,
@@ -129,25 +136,28 @@ def judge(
         hidden_mass,
         sampled.draws.sampler,
         *sampled.draws.mixing,
-        corrected,
+        weights.corrected,
         surrogate_log_likelihood=tuple(comparison.surrogate[comparison.worked].tolist()),
         simulator_log_likelihood=tuple(comparison.simulator[comparison.worked].tolist()),
         starts=search.starts,
         optima=search.optima,
         unseen_share=search.unseen_share,
+        mean_shift=weights.shift.mean if weights.count > 1 else np.nan,
+        sd_shift=weights.shift.sd if weights.count > 1 else np.nan,
+        missing_mass=search.missing_mass,
+        disagreement=sampled.disagreement,
     )
     return Verdict(check, found + of_draws)
 
 
-def _grounds_for_trust(weights: WeightFigures, corrected: bool, search: SearchSummary) -> str:
+def _grounds_for_trust(weights: WeightFigures, sampled: Sampled, search: SearchSummary) -> str:
     count, modes = weights.count, [optimum for optimum in search.optima if optimum["in_posterior"]]
-    if corrected:
-        effective = f"{weights.share * count:.0f} effective ones of {count}"
-        accuracy = f"The draws were weighted by the simulator's own likelihood: {effective}."
+    if weights.corrected:
+        accuracy = f"The draws were weighted by the simulator's own likelihood, {weights.share * count:.0f} effective ones of {count}:"
     else:
-        accuracy = (
-            f"On {count} fresh posterior draws the surrogate's log-likelihood matches the simulator's, with an "
-            f"error sd of {weights.error_sd:.2g} (limit {MOST_ERROR_SD}), and the sampler has converged."
-        )
+        accuracy = f"By the simulator's own likelihood on {count} fresh posterior draws,"
     goal = "the best optimum" if len(modes) == 1 else f"the {len(modes)} modes"
-    return f"{accuracy} Of {search.starts} starts, {sum(mode['starts'] for mode in modes)} went straight to {goal}."
+    return (
+        f"{accuracy} {refusals.describe_shift(weights.shift)}. {sampled.draws.sampler.upper()} and {sampled.rival.upper()} "
+        f"agree. Of {search.starts} starts, {sum(mode['starts'] for mode in modes)} led to {goal}."
+    )

@@ -15,6 +15,6 @@ from pymc_ext.calibration.posterior.anatomy import (
     surrogate_input,
 )
 from pymc_ext.calibration.posterior.coordinates import Coordinates
-from pymc_ext.calibration.posterior.landscape import Landscape, Linearization, Point, Quadratic
+from pymc_ext.calibration.posterior.landscape import Landscape, Linearization, Point, Quadratic, bulk, depth
 from pymc_ext.calibration.posterior.prior import Prior, model_of_any_length
 from pymc_ext.calibration.posterior.target import BLOCK, Target

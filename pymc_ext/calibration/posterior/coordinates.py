@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from pcksurrogate.space import Array
+from pcksurrogate.space import Array, Symmetry
 from pymc_ext.calibration.posterior.target import Target
+from pymc_ext.samplers import Mixture
 
 
 class Coordinates:
@@ -24,6 +25,27 @@ class Coordinates:
         with np.errstate(invalid="ignore"):
             levels_off = (np.abs(lowest - low) + np.abs(highest - high)).max(axis=1) < 1e-6
             self.bounded = levels_off & (np.abs(high - low).max(axis=1) > 1e-3)
+            # The variable that moves each input most.
+            self._drivers = np.argmax(np.nan_to_num(np.abs(moved(1.0) - moved(-1.0))), axis=0)
+
+    def affine(self, symmetry: Symmetry) -> tuple[Array, Array] | None:
+        """The matrix and the offset that would map points as it maps the inputs; None unless each has a variable."""
+        drivers, size = self._drivers, len(self.bounded)
+        if len(set(drivers)) < len(drivers):
+            return None
+        matrix, offset = np.eye(size), np.zeros(size)
+        matrix[np.ix_(drivers, drivers)], offset[drivers] = (
+            symmetry.matrix,
+            (symmetry.signs < 0) & self.bounded[drivers],
+        )
+        return matrix, offset
+
+    def image_of_mixture(self, mixture: Mixture, symmetry: Symmetry) -> Mixture:
+        """Under the identity, or a symmetry that the model has."""
+        matrix, offset = self.affine(symmetry) or (np.eye(len(self.bounded)), 0.0)
+        return Mixture(
+            mixture.weights, mixture.means @ matrix + offset, matrix.T @ mixture.covariances @ matrix
+        )
 
     def from_z(self, z: Array) -> Array:
         return np.where(self.bounded, expit(z), z)

@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from pcksurrogate.space import Array
+from pcksurrogate.space import Array, Symmetry
 from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.posterior.coordinates import Coordinates
 from pymc_ext.calibration.posterior.target import Target
@@ -24,8 +24,20 @@ DIFFERENCE = 1e-3
 LINE_SEARCH = 2.0 ** np.arange(2, -10, -1)
 # Newton's method on a compiled function is cheap, so it may take this many steps.
 NEWTON_STEPS = 30
+# A symmetry of the model is tested at this many draws of the prior.
+SYMMETRY_DRAWS = 50
 # Changes of the outputs, in noise sds, among which one is sought that bends the likelihood by a nat.
 OUTPUT_STEPS = 8.0 ** np.arange(-3, 9)
+
+
+def depth(dimension: int) -> float:
+    """The nats below its peak beyond which a Gaussian has next to none of its mass."""
+    return dimension / 2 + 3 * np.sqrt(dimension / 2) + 9
+
+
+def bulk(dimension: int) -> float:
+    """The nats below its peak within which a Gaussian has over 99% of its mass."""
+    return dimension / 2 + 2.5 * np.sqrt(dimension / 2) + 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +60,11 @@ class Quadratic:
 
     def gain(self, step: Array) -> float:
         return float(self.gradient @ step - 0.5 * step @ self.curvature @ step)
+
+    def flat_axes(self, most: float) -> Array:
+        """As columns, the directions in which the curvature is below this."""
+        curvatures, axes = np.linalg.eigh(self.curvature)
+        return axes[:, curvatures < most]
 
     def damped(self, damping: float) -> Quadratic:
         """With this added to the curvature's diagonal, as in the Levenberg-Marquardt method."""
@@ -132,6 +149,19 @@ class Landscape:
         if not self.target.constrained:
             return np.ones(len(unit), bool)
         return self.target.log_prior(np.array([self.locate(row) for row in unit])) > -np.inf
+
+    def has_symmetry(self, symmetry: Symmetry, point: Point) -> bool:
+        """Whether the model has this symmetry of the simulator, and it is a plain one of the sampling coordinates."""
+        coordinates, z = self.coordinates, self.prior[:SYMMETRY_DRAWS]
+        if (affine := coordinates.affine(symmetry)) is None:
+            return False
+        if not coordinates.inside(points := coordinates.from_z(z) @ affine[0] + affine[1]).all():
+            return False
+        images = coordinates.to_z(points)
+        before, after = (self.target.terms(rows, point.outputs) for rows in (z, images))
+        return np.allclose(self.target.unit(images), symmetry(self.target.unit(z))) and np.allclose(
+            before, after
+        )
 
     def best_point(self, z: Array, outputs: Array) -> Point:
         """The run with these outputs, with the nuisance variables at their best."""

@@ -10,23 +10,28 @@ from scipy.special import logsumexp
 
 from pcksurrogate.element import Samples
 from pcksurrogate.space import Array, Ellipsoid, farthest_points
-from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, across_any_break, fit_boundary, fit_patch
+from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_elements
 from pymc_ext.calibration.options import log_decision
-from pymc_ext.calibration.posterior import Landscape, Linearization, Point
-from pymc_ext.calibration.refinement.regions import depth, enclose, owners
+from pymc_ext.calibration.posterior import Landscape, Linearization, Point, bulk, depth
+from pymc_ext.calibration.refinement.regions import enclose
 from pymc_ext.calibration.refinement.ridges import trace_ridges
-from pymc_ext.calibration.sampling import SurrogatePosterior, Umbrella
+from pymc_ext.calibration.refinement.support import fit_support
+from pymc_ext.calibration.sampling import SurrogatePosterior, Umbrella, owners
 from pymc_ext.calibration.table import Table
 from pymc_ext.samplers import Mixture, NoMass, anneal_from
 
 
 @dataclass(frozen=True)
 class Particles:
-    """Points in the sampling coordinates, with weights that make them a sample of the posterior, and its log mass."""
+    """Points in the sampling coordinates, with weights that make them a sample of the posterior, and its log mass.
+
+    Some lie on ground that is ruled out. Their `weights` are 0, and `ruled_out` has those that they would have.
+    """
 
     points: Array
     log_density: Array
     weights: Array
+    ruled_out: Array
     log_mass: float
 
 
@@ -35,9 +40,10 @@ class Mode:
     """It begins with what the search `found`: the optimum, and then other points on its ridge.
 
     `peak` is its best run, `covariance` that of the optimum in the unit cube, and `scale` each output's σ there.
-    `fits` has one patch, or one for each side of a break, and `support` is positive where runs succeed. `ridge`
-    has the high points of the surrogate's profiles. The particles start from Gaussians along the ridge, the
-    `seeds`, and from a mixture that was `learned` from the last particles.
+    `fits` has its patches, whose metric was learned afresh from `metric_rows` runs, and `support` is positive where
+    they apply. `ridge` has the high points of the surrogate's profiles. The particles start from Gaussians along the
+    ridge, the `seeds`, and from a mixture that was `learned` from the last particles. Where the support is negative,
+    they have this `leak` of their density at most.
     """
 
     landscape: Landscape
@@ -54,6 +60,8 @@ class Mode:
     particles: Particles | None = None
     umbrella: Umbrella | None = None
     learned: Mixture | None = None
+    metric_rows: int = 0
+    leak: float = 0.5
 
     @classmethod
     def around(cls, landscape: Landscape, found: list[Linearization]) -> Mode:
@@ -66,6 +74,10 @@ class Mode:
         scale = landscape.noise_scale(peak)
         return cls(landscape, found, peak, covariance, scale, region, _gaussians(found, landscape))
 
+    def is_at(self, found: list[Linearization]) -> bool:
+        """Whether it is the mode that the search now describes by these points."""
+        return self.found[0] in found or any(entry.point is self.peak for entry in found)
+
     @property
     def mixture(self) -> Mixture:
         """It covers the mode. The seeds bring back what a poor fit may have led the particles to leave."""
@@ -73,9 +85,19 @@ class Mode:
             return self.seeds
         return Mixture.joined([self.learned, self.seeds], self.landscape.options.mixture_shares)
 
+    @property
+    def has_boundary(self) -> bool:
+        """Whether any ground within its region is ruled out."""
+        return bool(len(self.support[0].patch.element.points))
+
     def fit(self, table: Table, regions: list[Ellipsoid], confirmed: Array) -> None:
         """Grow the region around the good runs, and refit if it has new runs. `regions` are all modes'."""
-        landscape, target, peak = self.landscape, self.landscape.target, self.peak
+        landscape, target, peak, options = (
+            self.landscape,
+            self.landscape.target,
+            self.peak,
+            self.landscape.options,
+        )
         worked, deepest = ~table.failed, depth(len(peak.unit))
         unit, outputs = table.unit[worked], table.outputs[worked]
         falls = target.terms(peak.z, peak.outputs)[1] - target.terms(peak.z, outputs)[1]
@@ -87,17 +109,24 @@ class Mode:
             row = np.flatnonzero(members)[np.argmin(falls[members])]
             better = landscape.best_point(landscape.locate(unit[row], peak.z), outputs[row])
             self.peak = max(peak, better, key=lambda point: point.value)
-        region = enclose(peak.unit, self.covariance, unit[members], landscape.options.region_margin)
+            falls -= falls[row] * (self.peak is better)
+        points = np.vstack([unit[members], *(entry.point.unit for entry in self.found)])
+        region = enclose(peak.unit, self.covariance, points, options.region_margin)
         near = np.flatnonzero(region.radius(table.unit) < TRAINING_RADIUS)
-        if len(near) and np.array_equal(near, self.trained_on):
+        if len(near) and np.array_equal(table.unit[near], self.trained_on):
             return
-        self.region, self.trained_on = region, near
+        self.region, self.trained_on = region, table.unit[near]
         distances = np.sum(((outputs - peak.outputs) / self.scale) ** 2, axis=1) / 2
         # Correlated errors forgive a smooth difference, which each output's own σ cannot show.
         distances = np.fmin(distances, landscape.separations(peak, outputs)) / deepest
         samples = Samples(unit, outputs, self.scale, np.clip(distances - 1, 0, 1e30) ** 2)
-        self.fits = across_any_break(fit_patch(samples, region), samples)
-        self.support = [fit_boundary(table.unit, worked, region)]
+        is_recent = options.fewest_to_keep_metric <= len(near) < options.metric_growth * self.metric_rows
+        self.metric_rows, essential = (
+            self.metric_rows if is_recent else len(near),
+            falls < bulk(len(peak.unit)),
+        )
+        self.fits = fit_elements(samples, region, essential, self.fits if is_recent else None)
+        self.support = [fit_support(landscape, table, self.fits, peak, essential)]
 
     def trace(self, posterior: SurrogatePosterior) -> None:
         """Seed the particles along the surrogate's own ridges."""
@@ -109,13 +138,16 @@ class Mode:
     ) -> None:
         """Renew the particles, over the part of the posterior that this mode's region owns."""
         options, umbrella, own = self.landscape.options, self.umbrella, regions.index(self.region)
-        count = options.particles[0] + options.particles[1] * posterior.target.size
+        count = min(
+            options.particles[0] + options.particles[1] * posterior.target.size, options.most_particles
+        )
+        leak = self.leak if options.test_ruled_out and self.has_boundary else 0.0
 
         def lift(points: Array) -> Array:
             return np.zeros(len(points)) if umbrella is None else umbrella.log_lift(points)
 
         def log_density(points: Array) -> Array:
-            prior, likelihood = posterior.terms_at(points)
+            prior, likelihood = posterior.terms_at(points, leak)
             if len(regions) > 1:
                 alive = np.flatnonzero(likelihood > -np.inf)
                 unit = posterior.target.unit(posterior.coordinates.to_z(points[alive]))
@@ -132,36 +164,49 @@ class Mode:
                 )
                 start = Mixture.joined([start, wide.mixture], options.mixture_shares)
         cloud = anneal_from(start, log_density, count, rng, *options.particle_moves)
-        heights = posterior.log_density(cloud.points)
-        logs = heights - cloud.log_density
-        log_mass = cloud.log_mass + logsumexp(logs) - np.log(count)
-        self.particles = Particles(cloud.points, heights, np.exp(logs - logsumexp(logs)), log_mass)
+        z = posterior.coordinates.to_z(cloud.points)
+        heights = posterior.terms(z, ruled_out=True).sum(axis=0) + posterior.coordinates.log_volume(
+            cloud.points
+        )
+        allowed, logs = posterior.support.predict(posterior.target.inputs(z)) > 0, heights - cloud.log_density
+        odds = (np.sum(~allowed) + 1) / (np.sum(allowed) + 1)
+        self.leak = min(self.leak * min(options.ruled_out_odds / odds, 3), 0.5)
+        if not allowed.any():
+            raise NoMass
+        total = logsumexp(logs[allowed])
+        weights = np.exp(np.minimum(logs - total, 100))
+        log_mass = cloud.log_mass + total - np.log(count)
+        self.particles = Particles(cloud.points, heights, weights * allowed, weights * ~allowed, log_mass)
         if options.umbrella_sampling:
             log_decision("Weighting the next particles towards the tails.", rule="umbrella_sampling")
             self.umbrella = Umbrella.over(cloud.points, np.exp(-lift(cloud.points)))
         self.learned = Mixture.fit(cloud.points, rng, start=cloud.mixture)
 
-    def across_jump(self, count: int, rng: np.random.Generator) -> Array:
-        """The z of up to `count` points on both sides of a jump, if the doubt about its place still matters.
+    def across_jumps(self, count: int, rng: np.random.Generator) -> Array:
+        """The z of up to `count` points on both sides of the jumps whose place is still in doubt, if that matters.
 
         Particles alone would not do, since they keep to one side of a jump that cuts the posterior off.
         """
-        landscape, options, surface = self.landscape, self.landscape.options, self.fits[0].patch.surface
-        none = np.empty((0, len(self.peak.z)))
-        if surface is None or self.particles is None or not options.runs_across_jumps:
-            return none
-        z = landscape.coordinates.to_z(self.particles.points)
+        landscape, options, placed = self.landscape, self.landscape.options, [np.empty((0, len(self.peak.z)))]
+        if self.particles is None or not options.runs_across_jumps:
+            return placed[0]
+        z, doubtful = landscape.coordinates.to_z(self.particles.points), {}
         unit = landscape.target.unit(z)
-        distances = np.abs(surface.values(unit)) / surface.width
-        is_small = np.sum(surface.variance / self.scale**2) < options.small_jump**2
-        if is_small or self.particles.weights @ (distances < 1) < options.settled_share:
-            return none
-        log_decision("Placing up to %d runs across a jump.", count, rule="runs_across_jumps")
-        rows = np.argsort(distances, kind="stable")[: max(len(z) // options.near_jump_one_in, count)]
-        white = unit[rows] @ self.region.whitener
-        rows = rows[farthest_points(white, white[:0], count)]
-        moved = [(surface.astride(unit[[row]], rng), z[row]) for row in rows]
-        return np.vstack([none, *(landscape.locate(point[0], near) for point, near in moved if len(point))])
+        for surface in dict.fromkeys(surface for fit in self.fits for surface, _ in fit.patch.sides):
+            distances = np.abs(surface.values(unit)) / surface.width
+            is_large = (
+                len(surface.variance) and np.sum(surface.variance / self.scale**2) > options.small_jump**2
+            )
+            if is_large and self.particles.weights @ (distances < 1) > options.settled_share:
+                doubtful[surface] = distances
+        for surface, distances in doubtful.items():
+            log_decision("Placing runs across a jump.", rule="runs_across_jumps")
+            rows = np.argsort(distances, kind="stable")[: max(len(z) // options.near_jump_one_in, count)]
+            white = unit[rows] @ self.region.whitener
+            rows = rows[farthest_points(white, white[:0], count // len(doubtful))]
+            moved = [(surface.astride(unit[[row]], rng), z[row]) for row in rows]
+            placed += [landscape.locate(point[0], near)[None] for point, near in moved if len(point)]
+        return np.vstack(placed)
 
     def unreached(self) -> Array:
         """Mark the `ridge`'s points in a tail that weighs far more by Laplace's estimate than by the particles."""
@@ -172,7 +217,8 @@ class Mode:
         centre = weights @ points
         sd = np.sqrt(weights @ (points - centre) ** 2) + 1e-300
         particles = (points - centre) / sd
-        for i, entry in enumerate(self.ridge):
+        # The optimum itself is no tail, although in a hierarchy it may lie far from the mass.
+        for i, entry in enumerate(self.ridge[1:], 1):
             place = (self.landscape.coordinates.from_z(entry.point.z) - centre) / sd
             axis = np.argmax(np.abs(place))
             # Both are shares of that variable's variance.

@@ -5,21 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from pcksurrogate.space import Array, Ellipsoid
+from pymc_ext.calibration.posterior import depth
 
 # Steps of Titterington's algorithm for the least ellipsoid, which need not be exact.
 ITERATIONS = 40
-
-
-def depth(dimension: int) -> float:
-    """The nats below its peak beyond which a Gaussian has next to none of its mass."""
-    return dimension / 2 + 3 * np.sqrt(dimension / 2) + 9
+# The least variance along any axis, as a share of the largest. Particles could not be seeded in a thinner region.
+THINNEST = 1e-10
 
 
 def enclose(peak: Array, covariance: Array, members: Array, margin: float) -> Ellipsoid:
     """A region for the Gaussian at `peak` and the (n, d) `members`: about their least ellipsoid, times `margin`."""
     dimension = len(peak)
     sizes, axes = np.linalg.eigh(covariance)
-    arms = (axes * np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]) * 2 * depth(dimension))).T / margin
+    arms = (axes * np.sqrt(np.maximum(sizes, THINNEST * sizes[-1]) * 2 * depth(dimension))).T / margin
     points = np.vstack([peak + arms, peak - arms, members])
     weights = np.full(len(points), 1 / len(points))
     for _ in range(ITERATIONS):
@@ -29,9 +27,3 @@ def enclose(peak: Array, covariance: Array, members: Array, margin: float) -> El
         weights = weights * (1 + radii**2)
         weights /= weights.sum()
     return Ellipsoid.around(centre, spread, margin * radii.max())
-
-
-def owners(regions: list[Ellipsoid], unit: Array) -> tuple[Array, Array]:
-    """For each point, the region that it is deepest in, and its radius there."""
-    radii = np.array([region.radius(unit) for region in regions])
-    return radii.argmin(axis=0), radii.min(axis=0)

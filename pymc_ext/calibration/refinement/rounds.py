@@ -8,55 +8,96 @@ from functools import cached_property
 
 import numpy as np
 
-from pcksurrogate.space import Array, farthest_points
+from pcksurrogate.space import Array, Ellipsoid, Symmetry, farthest_points
 from pcksurrogate.surrogate import TRAINING_RADIUS
 from pymc_ext.calibration.check import Comparison
 from pymc_ext.calibration.context import Context
-from pymc_ext.calibration.posterior import Linearization
+from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.refinement.modes import Mode
 from pymc_ext.calibration.refinement.uncertainty import Uncertainty, assess, expected_error
-from pymc_ext.calibration.sampling import Patches, SurrogatePosterior
+from pymc_ext.calibration.sampling import Cover, Patches, SurrogatePosterior
+from pymc_ext.calibration.search import Findings
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
-from pymc_ext.samplers import NoMass
+from pymc_ext.samplers import NoMass, resample
 
 
 @dataclass(eq=False)
 class Refinement:
     """What is carried from one round to the next.
 
-    The `modes` were fitted to the table's first `rows`, and the rounds and checks have made this many `runs`. The
-    `confirmed` rows were about as good as predicted. `error_ratios` has, for each of the last batches, its errors
-    over those that the surrogate expected.
+    Each of the `modes` also stands for its images under the `symmetries`, of which the first is the identity. They were
+    fitted to the table's first `rows`, and the rounds and checks have made this many `runs`. The `confirmed` rows were
+    about as good as predicted. `error_ratios` has, for each of the last batches, its errors over those that the
+    surrogate expected. `wrongly_ruled_out` has each recent test's estimate of that share of the posterior.
     """
 
     context: Context
     modes: list[Mode]
     rng: np.random.Generator
+    symmetries: list[Symmetry] = field(default_factory=list)
     rows: int = 0
     runs: int = 0
     confirmed: set[int] = field(default_factory=set)
     error_ratios: list[Array] = field(default_factory=list)
+    wrongly_ruled_out: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
-    def of(cls, context: Context, modes: list[list[Linearization]], rng: np.random.Generator) -> Refinement:
-        return cls(context, [Mode.around(context.landscape, mode) for mode in modes], rng)
+    def of(cls, context: Context, findings: Findings, rng: np.random.Generator) -> Refinement:
+        (refinement := cls(context, [], rng)).adopt(findings)
+        return refinement
+
+    def adopt(self, findings: Findings) -> None:
+        """Refine these modes from now on. What has been learned about any of them is kept."""
+        old, self.modes = self.modes, []
+        self.symmetries = findings.symmetries or [Symmetry.identity(self.context.domain.dimension)]
+        for found in findings.modes:
+            same = (mode for mode in old if mode.is_at(found) and mode not in self.modes)
+            self.modes.append(next(same, None) or Mode.around(self.context.landscape, found))
+            self.modes[-1].found = found
+        if any(mode not in old for mode in self.modes):
+            self.error_ratios = []
+
+    def is_of(self, findings: Findings) -> bool:
+        """Whether it has all these modes, and none has since turned out much higher."""
+        tops = [(found, found[0].point) for found in findings.modes]
+        return len(self.symmetries) >= len(findings.symmetries) and all(
+            any(
+                mode.is_at(found) and top.value < mode.peak.value + self.context.options.shallow
+                for mode in self.modes
+            )
+            for found, top in tops
+        )
+
+    @property
+    def regions(self) -> list[Ellipsoid]:
+        """Those of the modes, and then those of their images."""
+        images = (mode.region.image(symmetry) for symmetry in self.symmetries[1:] for mode in self.modes)
+        return [*(mode.region for mode in self.modes), *images]
 
     @property
     def patches(self) -> Patches:
         fits = [fit for mode in self.modes for fit in mode.fits]
-        return Patches(fits, [fit for mode in self.modes for fit in mode.support], self.rows)
+        return Patches(fits, [fit for mode in self.modes for fit in mode.support], self.rows, self.symmetries)
 
     @cached_property
     def posterior(self) -> SurrogatePosterior:
         return self.patches.posterior(self.context)
 
+    def cover(self, uncertainty: Uncertainty) -> Cover:
+        """Of the modes that have particles, and of their images."""
+        coordinates, count = self.context.landscape.coordinates, len(self.symmetries)
+        pairs = [(mode, symmetry) for symmetry in self.symmetries for mode in uncertainty.modes]
+        mixtures = [coordinates.image_of_mixture(mode.mixture, symmetry) for mode, symmetry in pairs]
+        regions = [mode.region.image(symmetry) for mode, symmetry in pairs]
+        return Cover.of(mixtures, regions, np.tile(uncertainty.masses, count) / count, self.context.options)
+
     def fit(self) -> None:
         """Fit every mode to the runs that there are now."""
-        table = self.context.table
-        self.rows = len(table.x)
-        confirmed = np.isin(np.arange(self.rows), list(self.confirmed))
+        self.rows = len(self.context.table.x)
+        table = self.context.table.with_images(self.symmetries)
+        confirmed = np.tile(np.isin(np.arange(self.rows), list(self.confirmed)), len(self.symmetries))
         for mode in self.modes:
-            mode.fit(table, [other.region for other in self.modes], confirmed)
+            mode.fit(table, self.regions, confirmed)
         vars(self).pop("posterior", None)
 
     def sample(self, survey: bool) -> Uncertainty:
@@ -66,17 +107,22 @@ class Refinement:
             wider = self.patches.posterior(self.context, reach=TRAINING_RADIUS)
             for mode in self.modes:
                 mode.trace(wider)
+        regions = self.regions
         for mode in self.modes:
             with suppress(NoMass):
-                mode.sample(self.posterior, [other.region for other in self.modes], self.rng, survey)
+                mode.sample(self.posterior, regions, self.rng, survey)
         ratios = np.concatenate([np.empty(0), *self.error_ratios])
-        return assess(self.modes, self.posterior, ratios, survey)
+        return assess(self.modes, regions, self.posterior, ratios, self.wrongly_ruled_out, survey)
 
-    def learn_from(self, z: Array, batch: Batch) -> Comparison:
+    def learn_from(self, z: Array, batch: Batch, design: Array | None = None) -> Comparison:
         """Compare the runs that were made at these z with their predictions, and note how good those were."""
-        context, options = self.context, self.context.options
+        context, options, arrived = self.context, self.context.options, batch.arrived
         comparison = Comparison.of(
-            self.posterior, z[batch.arrived], batch.x[batch.arrived], batch.outputs[batch.arrived]
+            self.posterior,
+            z[arrived],
+            batch.x[arrived],
+            batch.outputs[arrived],
+            None if design is None else design[arrived],
         )
         self.runs += sum(bool(attempts) for attempts in batch.attempts)
         # Beyond the regions the surrogate predicted nothing.
@@ -84,23 +130,30 @@ class Refinement:
         x, errors = comparison.x[comparison.worked][tested], comparison.errors[tested]
         self.confirmed.update(context.table.rows_of(x[errors > -options.confirmed]))
         if len(x):
+            # Beside a boundary, a far worse fit is the classifier's error and not the patch's.
+            own = (errors > -options.overrated) | (
+                self.posterior.support.predict(x) > options.doubtful_support
+            )
             # An error e in the outputs changes the log-likelihood by about e + e² / 2.
             ratios = (np.sqrt(1 + 2 * np.abs(errors)) - 1) / expected_error(self.posterior, self.modes, x)
-            self.error_ratios = [*self.error_ratios, ratios][-options.scaling_rounds :]
+            self.error_ratios = [*self.error_ratios, ratios[own]][-options.scaling_rounds :]
         return comparison
 
 
 @dataclass(eq=False)
 class AddRuns(Task):
-    """Make about `count` runs: on open ridges, across jumps, and the rest among each mode's particles.
+    """Make about `count` runs: on ground that is ruled out, on open ridges, across jumps, and among the particles.
 
-    Its points are the rows of `z`. It `helped` if any of them was new.
+    Its points are the rows of `z`. The first few test ground that is ruled out, and each stands for a share of the
+    posterior among the `stakes`. It `helped` if any point was new. It leaves `reserve` runs.
     """
 
     refinement: Refinement
     uncertainty: Uncertainty
     count: int
+    reserve: int = 0
     z: Array = field(default_factory=lambda: np.empty(0))
+    stakes: Array = field(default_factory=lambda: np.empty(0))
     helped: bool = False
 
     def start(self) -> Step:
@@ -109,38 +162,70 @@ class AddRuns(Task):
             self.refinement.context.options,
             self.uncertainty.modes,
         )
+        tests = self._ruled_out()
         on_ridges = self.uncertainty.open_ridges[: self.count // options.ridge_one_in]
-        each = self.count // (options.jump_one_in * len(modes))
-        placed = np.vstack([on_ridges, *(mode.across_jump(each, self.refinement.rng) for mode in modes)])
+        each = (self.count - len(tests) - len(on_ridges)) // (options.jump_one_in * len(modes))
+        placed = np.vstack(
+            [tests, on_ridges, *(mode.across_jumps(each, self.refinement.rng) for mode in modes)]
+        )
         self.z = np.vstack([placed, *self._among_particles(placed)])
         x = np.clip(context.landscape.target.inputs(self.z), context.domain.low, context.domain.high)
         self.helped = any(context.log.run_at(point) is None for point in x)
-        return Wait(Batch(x, "refinement", options.quorum, context.check_runs()), self._evaluated)
+        return Wait(Batch(x, "refinement", options.quorum, self.reserve), self._evaluated)
+
+    def _ruled_out(self) -> Array:
+        """A random sample of the particles there, so that the runs estimate how much was ruled out wrongly."""
+        context, uncertainty = self.refinement.context, self.uncertainty
+        particles = [mode.particles for mode in uncertainty.modes if mode.particles is not None]
+        stakes = np.concatenate(
+            [mass * own.ruled_out for mass, own in zip(uncertainty.masses, particles, strict=True)]
+        )
+        chances = np.concatenate(
+            [mass * (own.ruled_out > 0) for mass, own in zip(uncertainty.masses, particles, strict=True)]
+        )
+        rows = np.empty(0, int)
+        if stakes.sum() > context.options.settled_share and (
+            count := self.count // context.options.test_one_in
+        ):
+            log_decision("Testing ground that is ruled out.", rule="test_ruled_out")
+            rows = np.unique(resample(chances, count, self.refinement.rng.random()))
+        self.stakes = stakes[rows] * chances.sum() / chances[rows]
+        return context.landscape.coordinates.to_z(np.vstack([own.points for own in particles])[rows])
 
     def _among_particles(self, placed: Array) -> list[Array]:
         """For each mode, the particles that are farthest from other runs, in the metric of its patch."""
         context, uncertainty = self.refinement.context, self.uncertainty
         target, coordinates = context.landscape.target, context.landscape.coordinates
-        others, chosen = np.vstack([context.table.unit, target.unit(placed)]), []
-        shares = np.cumsum([0, *uncertainty.needs])
+        runs = context.table.with_images(self.refinement.symmetries).unit
+        others, chosen, shares = (
+            np.vstack([runs, target.unit(placed)]),
+            [],
+            np.cumsum([0, *uncertainty.needs]),
+        )
         counts = np.diff(
             np.round((self.count - len(placed)) * shares / np.sum(uncertainty.needs)).astype(int)
         )
         for mode, preference, count in zip(uncertainty.modes, uncertainty.preferences, counts, strict=True):
             assert mode.particles is not None
-            z, frame, support = (
-                coordinates.to_z(mode.particles.points),
-                mode.fits[0].patch.frame,
-                mode.support[0].patch,
+            z = coordinates.to_z(mode.particles.points)
+            # A boundary may run in any direction.
+            frame = (
+                mode.region.whitener if mode.has_boundary or len(mode.fits) > 1 else mode.fits[0].patch.frame
             )
-            if len(support.element.points) or len(mode.fits) > 1:
-                frame = support.frame  # A boundary may run in any direction.
             chosen.append(
                 z[farthest_points(target.unit(z) @ frame, others @ frame, count, weights=preference)]
             )
         return chosen
 
     def _evaluated(self, batch: Batch) -> Step:
-        self.refinement.learn_from(self.z, batch)
+        refinement, options = self.refinement, self.refinement.context.options
+        comparison, stakes = (
+            refinement.learn_from(self.z, batch),
+            self.stakes[batch.arrived[: len(self.stakes)]],
+        )
+        with np.errstate(invalid="ignore"):
+            logs = np.nan_to_num(comparison.simulator - comparison.surrogate, nan=-np.inf)[: len(stakes)]
+        found, earlier = stakes * np.exp(np.minimum(logs, 0)), refinement.wrongly_ruled_out
+        refinement.wrongly_ruled_out = np.append(earlier, found)[-max(len(found), options.recent_tests) :]
         self.helped &= bool(batch.arrived.any())
         return None

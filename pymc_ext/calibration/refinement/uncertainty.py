@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from pcksurrogate.space import Array
+from pcksurrogate.space import Array, Ellipsoid
 from pymc_ext.calibration.limits import MOST_HIDDEN_MASS
 from pymc_ext.calibration.refinement.modes import Mode
-from pymc_ext.calibration.refinement.regions import owners
-from pymc_ext.calibration.sampling import SurrogatePosterior
+from pymc_ext.calibration.sampling import SurrogatePosterior, owners
 from pymc_ext.samplers import NoMass
 
 
@@ -34,15 +33,20 @@ class Uncertainty:
     needs: Array
     preferences: list[Array]
 
-    def is_below(self, error: float) -> bool:
-        """Whether a check is worth its runs."""
-        return self.error < error and self.hidden < MOST_HIDDEN_MASS / 2 and not len(self.open_ridges)
+    def is_explored(self, leniently: bool = False) -> bool:
+        """Whether so little is unknown that a check is worth its runs: well within the limit, or just."""
+        return self.hidden < MOST_HIDDEN_MASS / (1 if leniently else 2) and not len(self.open_ridges)
 
 
 def assess(
-    modes: list[Mode], posterior: SurrogatePosterior, error_ratios: Array, surveyed: bool
+    modes: list[Mode],
+    regions: list[Ellipsoid],
+    posterior: SurrogatePosterior,
+    error_ratios: Array,
+    tests: Array,
+    surveyed: bool,
 ) -> Uncertainty:
-    """`error_ratios` are recent errors over those that the surrogate expected."""
+    """`error_ratios` are recent errors over those that the surrogate expected, and `tests` estimate what is ruled out wrongly."""
     options, target, coordinates = modes[0].landscape.options, posterior.target, posterior.coordinates
     if not (live := [(mode, mode.particles) for mode in modes if mode.particles is not None]):
         raise NoMass
@@ -50,19 +54,26 @@ def assess(
     # The upper quartile of |N(0, 1)| is 1.15. Until runs have tested the surrogate, it knows nothing.
     factor = np.quantile(error_ratios, 0.75) / 1.15 if len(error_ratios) >= options.fewest_errors else np.inf
     weights, errors, unknown, ends, preferences = [], [], [], [], []
-    for (mode, particles), mass in zip(live, masses, strict=True):
-        x = target.inputs(coordinates.to_z(particles.points))
-        error = np.minimum(factor * expected_error(posterior, modes, x), 2 * options.unsure)
+    inputs = [target.inputs(coordinates.to_z(particles.points)) for _, particles in live]
+    expected = [factor * expected_error(posterior, modes, x) for x in inputs]
+    chances = np.concatenate(
+        [mass * particles.weights for (_, particles), mass in zip(live, masses, strict=True)]
+    )
+    # The check's weights measure errors that are found all over the posterior, but not larger ones in a few places.
+    typical = np.quantile(np.concatenate(expected), 0.5, weights=chances, method="inverted_cdf")
+    unsure = options.unsure * np.clip(options.beyond_typical * typical, 1, options.beyond_typical)
+    for (mode, particles), mass, x, error in zip(live, masses, inputs, expected, strict=True):
+        error, allowed = np.minimum(error, 2 * unsure), particles.weights > 0
         may_fail = posterior.support.predict(x) < options.doubtful_support
         at_edge = mode.region.radius(target.domain.to_unit(x)) > options.edge
-        high = particles.log_density > np.median(particles.log_density) - 1
+        high = allowed & (particles.log_density > np.median(particles.log_density[allowed]) - 1)
         ends.append(coordinates.to_z(particles.points[at_edge & high & (mass > options.open_mode_share)][:1]))
         # A place may hold more than the surrogate thinks, by about its error.
         weights.append(mass * particles.weights * np.exp(error))
-        errors.append(np.maximum(error, options.unsure * may_fail))
-        unknown.append((error > options.unsure) | at_edge)
+        errors.append(np.hypot(error, options.boundary_error * may_fail))
+        unknown.append((error > unsure) | at_edge)
         bonus = 1 + options.edge_bonus * at_edge + options.failure_bonus * may_fail
-        preferences.append(bonus * (particles.weights + 1e-300) ** options.weight_power)
+        preferences.append(allowed * bonus * (particles.weights + 1e-300) ** options.weight_power)
     points, weight = np.vstack([particles.points for _, particles in live]), np.concatenate(weights)
     squares = (points - np.average(points, 0, weight)) ** 2
     # Each column is a distribution over the particles: of the mass, and then of each variance.
@@ -70,10 +81,12 @@ def assess(
     shares /= shares.sum(axis=0)
     losses = shares.mean(axis=1) * (np.concatenate(errors) ** 2 + np.concatenate(unknown))
     if surveyed and options.surrogate_profiles:
-        ends.append(_open_profiles(modes, posterior, factor))
+        ends.append(_open_profiles(modes, regions, posterior, factor / unsure * options.unsure))
+    ruled_out = float(masses @ [particles.ruled_out.sum() for _, particles in live])
+    wrongly = ruled_out if len(tests) < options.fewest_tests else min(float(tests.mean()), ruled_out)
     return Uncertainty(
         error=float(np.sqrt(shares[:, 0] @ np.concatenate(errors) ** 2)),
-        hidden=float(np.max(np.concatenate(unknown) @ shares)),
+        hidden=min(float(np.max(np.concatenate(unknown) @ shares)) + wrongly / (1 + wrongly), 1.0),
         open_ridges=np.vstack(ends),
         modes=[mode for mode, _ in live],
         masses=masses,
@@ -88,14 +101,16 @@ def expected_error(posterior: SurrogatePosterior, modes: list[Mode], x: Array) -
     return np.linalg.norm(sds / modes[0].scale, axis=1) + 1e-9
 
 
-def _open_profiles(modes: list[Mode], posterior: SurrogatePosterior, factor: float) -> Array:
+def _open_profiles(
+    modes: list[Mode], regions: list[Ellipsoid], posterior: SurrogatePosterior, factor: float
+) -> Array:
     """The z of the profiles' points beyond which more of the posterior could lie, the highest first."""
     options, points = modes[0].landscape.options, [entry.point for mode in modes for entry in mode.ridge]
     z, unit = np.array([point.z for point in points]), np.array([point.unit for point in points])
     falls = -np.array([point.value for point in points])
     falls -= falls.min()
     error = factor * expected_error(posterior, modes, posterior.target.domain.from_unit(unit))
-    owner, radius = owners([mode.region for mode in modes], unit)
+    owner, radius = owners(regions, unit)
     unsure = (error > options.unsure + falls) & (factor < np.inf)
     # A profile may lead into another mode, whose own particles cover it.
     own = owner == np.repeat(np.arange(len(modes)), [len(mode.ridge) for mode in modes])

@@ -104,7 +104,7 @@ def _weigh(
     information = float(posterior.terms(draws.pooled)[1].mean() - evidence)
     if len(comparison.errors) > 1:
         # The mean importance weight carries the surrogate's evidence over to the simulator's.
-        correction, extra = _log_mean(comparison.errors)
+        correction, extra = _log_mean(comparison.errors, comparison.design[comparison.worked])
         # Scattered failures are taken for random crashes. The error covers their being the parameters'.
         evidence, variance = evidence + correction, variance + extra + np.log(comparison.worked.mean()) ** 2
     if (rows := answer.resampled) is not None:
@@ -123,9 +123,7 @@ def _zero_roots(data: Observations) -> list[str]:
     ]
 
 
-def _log_mean(logs: np.ndarray) -> tuple[float, float]:
-    """The logarithm of the mean of exp(logs), and its variance."""
-    values = np.exp(logs - logs.max())
-    return float(logs.max() + np.log(values.mean())), float(
-        values.var(ddof=1) / values.mean() ** 2 / len(values)
-    )
+def _log_mean(logs: np.ndarray, weights: np.ndarray | None = None) -> tuple[float, float]:
+    """The logarithm of the weighted mean of exp(logs), and its variance."""
+    mean = np.average(values := np.exp(logs - logs.max()), weights=weights)
+    return float(logs.max() + np.log(mean)), float(np.cov(values, aweights=weights) / mean**2 / len(values))

@@ -1,6 +1,8 @@
 """The posterior that a surrogate implies, and the draws from it that the user receives."""
 
-from pymc_ext.calibration.sampling.chains import CHAINS, Draws, Sampled, sample_posterior
+from pymc_ext.calibration.sampling.agreement import Sampled, sample_posterior
+from pymc_ext.calibration.sampling.cover import Cover, owners
+from pymc_ext.calibration.sampling.draws import CHAINS, Draws
 from pymc_ext.calibration.sampling.patches import Patches
 from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
 from pymc_ext.calibration.sampling.umbrella import Umbrella

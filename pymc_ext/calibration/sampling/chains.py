@@ -1,9 +1,8 @@
-"""Sample the surrogate's posterior for the record, by DRAM, NUTS or SMC."""
+"""Markov chains on the PyMC model with the Op: DRAM, NUTS or nutpie."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,167 +10,180 @@ import numpy as np
 import pymc as pm
 
 from pcksurrogate.space import Array
+from pcksurrogate.surrogate import packed_form
 from pymc_ext import compat
-from pymc_ext.calibration.options import Options, log_decision
+from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.posterior import Builder
+from pymc_ext.calibration.sampling.cover import Cover
+from pymc_ext.calibration.sampling.draws import CHAINS, Draws, Sample
 from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
-from pymc_ext.diagnostics import marginal_distance
 from pymc_ext.errors import CalibrationWarning
 from pymc_ext.model import ReusableModel
-from pymc_ext.samplers import Mixture, anneal_from, repeatable_rounding
-from pymc_ext.samplers.dram import DRAM
+from pymc_ext.samplers import Mixture, repeatable_rounding
+from pymc_ext.samplers.dram import RegionalDRAM, Regions
 
-CHAINS = 4
 # ArviZ's names for the statistics of NUTS.
 RENAMED = {
     "model_logp": "lp",
+    "logp": "lp",
     "depth": "tree_depth",
     "mean_tree_accept": "acceptance_rate",
     "tree_size": "n_steps",
 }
 
 
-@dataclass(frozen=True)
-class Draws:
-    """(chain, draw, size) values of z, the sampler's name, and its (chain, draw) statistics."""
+class Chains:
+    """Each run starts from an earlier sample, which also shapes its proposals."""
 
-    z: Array
-    sampler: str
-    statistics: dict[str, Array] = field(default_factory=dict)
+    def __init__(
+        self,
+        posterior: SurrogatePosterior,
+        builder: Builder,
+        cover: Cover,
+        rng: np.random.Generator,
+        options: Options,
+    ) -> None:
+        self._posterior, self._builder, self._cover, self._rng, self._options = (
+            posterior,
+            builder,
+            cover,
+            rng,
+            options,
+        )
+        self._dram: RegionalDRAM | None = None
 
-    @property
-    def pooled(self) -> Array:
-        return self.z.reshape(-1, self.z.shape[-1])
+    def suit_gradients(self) -> bool:
+        """Whether NUTS may do better than DRAM: with many variables, one mode, and no ground that is ruled out."""
+        posterior = self._posterior
+        is_whole = not any(len(patch.element.points) for patch in packed_form(posterior.support).patches)
+        return (
+            posterior.target.size >= self._options.fewest_for_nuts
+            and len(self._cover.regions) == 1
+            and is_whole
+        )
+
+    @repeatable_rounding()
+    def run(self, sampler: str, earlier: Sample, draws: int, effort: int) -> Sample:
+        """At least `draws` in each chain. The `effort` multiplies DRAM's steps, and the others' tuning."""
+        if sampler == "dram":
+            return self._run_dram(earlier, draws, effort)
+        z, tune = earlier.draws.pooled, self._options.nuts_tuning * min(effort, 2)
+        starts = z[self._rng.choice(len(z), CHAINS, p=earlier.weights / earlier.weights.sum())]
+        if sampler == "nutpie":
+            found = self._run_nutpie(starts, tune, draws)
+        else:
+            covariance = np.atleast_2d(np.cov(z.T)) + np.diag(1e-10 * z.var(axis=0) + 1e-300)
+            step = pm.NUTS(
+                model=self._model,
+                potential=pm.step_methods.hmc.quadpotential.QuadPotentialFull(covariance),
+                target_accept=self._options.nuts_acceptance,
+                initial_point=self._posterior.target.start,
+            )
+            found = self._drive(step, "nuts", starts, tune, draws)
+        return Sample(found, self._posterior.coordinates.from_z(found.pooled), np.ones(len(found.pooled)))
 
     @cached_property
-    def mixing(self) -> tuple[float, float]:
-        """The largest R-hat and the smallest bulk effective size of any variable."""
-        figures = np.array([compat.mixing(self.z[..., i]) for i in range(self.z.shape[-1])])
-        return float(figures[:, 0].max()), float(figures[:, 1].min())
+    def _model(self) -> pm.Model:
+        return self._posterior.model(self._builder, ReusableModel)
 
+    def _run_dram(self, earlier: Sample, draws: int, effort: int) -> Sample:
+        """A first, short run adapts the regions to what the chains themselves find."""
+        options, target, coordinates = self._options, self._posterior.target, self._posterior.coordinates
+        fixed, each = options.dram_steps
+        points, starts = earlier.points, earlier.draws.pooled[self._rng.choice(len(earlier.points), CHAINS)]
+        for count in (draws // 2, options.dram_surplus * draws):
+            mixture, lifts = self._regions(points)
+            regions = Regions.of(mixture, lifts, coordinates.bounded)
+            step = self._dram = self._dram or RegionalDRAM(
+                regions, model=self._model, initial_point=target.start
+            )
+            step.regions, step.steps_per_draw = regions, effort * int(fixed + each * target.size)
+            found = self._drive(step, "dram", starts, options.dram_tuning, count)
+            own, starts = coordinates.from_z(found.pooled), found.z[:, -1]
+            points = np.vstack([own, points[:: -(-len(points) // len(own))]])
+        return Sample(found, own, 1 / (lifts @ mixture.shares(own)[0]))
 
-@dataclass(frozen=True)
-class Sampled:
-    """The draws to return, the log evidence of independent SMC runs, and how far the draws lie from theirs."""
+    def _regions(self, points: Array) -> tuple[Mixture, Array]:
+        """A mixture with some components for each mode, and the lift of each."""
+        cover, size = self._cover, points.shape[1]
+        each, in_all = self._options.most_regions
+        modes = cover.modes_of(self._posterior, points)
+        numbers, counts = np.unique(modes, return_counts=True)
+        # A mode with a few points has no shape yet. The broad components of the others, or its start, must serve.
+        numbers, counts = (part[counts >= min(size + 2, counts.max())] for part in (numbers, counts))
+        most = np.minimum(counts // (size**2 + 10), min(each, in_all // len(numbers)))
+        mixtures = []
+        for number, limit in zip(numbers, most, strict=True):
+            mixture = None
+            # EM is slow to make components as thin as a ridge is.
+            for _ in range(self._options.mixture_fits if limit > 1 else 1):
+                mixture = Mixture.fit(points[modes == number], self._rng, max(limit, 1), mixture)
+            assert mixture is not None
+            mixtures.append(mixture)
+        return Mixture.joined(mixtures, counts), np.repeat(
+            cover.lifts[numbers], [len(m.weights) for m in mixtures]
+        )
 
-    draws: Draws
-    log_evidences: Array
-    disagreement: float
+    def _drive(self, step: Any, name: str, starts: Array, tune: int, draws: int) -> Draws:
+        """Drive the step directly, since `pm.sample` would compile a function for each chain's start."""
+        target = self._posterior.target
+        z, statistics = np.empty((CHAINS, draws, target.size)), []
+        for chain, start in enumerate(starts):
+            point = target.point(start)
+            compat.begin_chain(step, self._rng.spawn(1)[0], tune, draws)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", CalibrationWarning)  # The check reports on the draws.
+                for i in range(-tune, draws):
+                    if i == 0:
+                        step.stop_tuning()
+                    point, (figures,) = step.step(point)
+                    if i >= 0:
+                        z[chain, i] = target.flat(point)
+                        statistics.append(figures)
+        columns = {
+            name: np.reshape([entry[name] for entry in statistics], (CHAINS, -1))
+            for name in _kept(statistics[0])
+        }
+        return Draws(z, name, {RENAMED.get(name, name): column for name, column in columns.items()})
 
+    def _run_nutpie(self, starts: Array, tune: int, draws: int) -> Draws:
+        import nutpie
 
-def sample_posterior(
-    posterior: SurrogatePosterior,
-    builder: Builder,
-    known: Mixture,
-    sampler: str,
-    draws: int,
-    rng: np.random.Generator,
-    options: Options,
-) -> Sampled:
-    """SMC always runs: it gives the evidence, the chains' starts, and a second opinion on the modes."""
-    particles, evidences = _run_smc(posterior, known, draws, rng, options)
-    walkable = posterior.target.size <= options.most_to_walk and _connected(
-        posterior, particles.pooled, rng, options
-    )
-    if sampler == "smc" or (sampler == "auto" and not walkable):
-        return Sampled(particles, evidences, 0.0)
-    model = posterior.model(builder, ReusableModel)
-    chains = _run_chains(
-        posterior, model, particles.pooled, "nuts" if sampler == "nuts" else "dram", draws, rng, options
-    )
-    disagreement = _disagreement(chains.pooled, particles.pooled)
-    r_hat, effective = chains.mixing
-    mixed = r_hat < options.well_mixed and effective > options.walk_effective_share * CHAINS * draws
-    if sampler == "auto" and not (mixed and disagreement < options.walk_disagreement):
-        log_decision("DRAM has not mixed, so SMC's draws are kept.")
-        return Sampled(particles, evidences, 0.0)
-    return Sampled(chains, evidences, disagreement)
-
-
-def _run_smc(
-    posterior: SurrogatePosterior, known: Mixture, draws: int, rng: np.random.Generator, options: Options
-) -> tuple[Draws, Array]:
-    """Independent runs, and their log evidences. Runs that disagree start again, larger, from all they found."""
-    for effort in options.sampling_efforts:
-        size = effort * max(draws, options.fewest_particles)
-        clouds = [
-            anneal_from(known, posterior.log_density, size, rng, *options.sampling_moves)
-            for _ in range(CHAINS)
-        ]
-        if Draws(np.array([cloud.points for cloud in clouds]), "smc").mixing[0] < options.well_mixed:
-            break
-        known = Mixture.joined([known, *(cloud.mixture for cloud in clouds)], [2, *[1] * CHAINS])
-    coordinates, kept = posterior.coordinates, np.linspace(0, size - 1, draws).astype(int)
-    z = np.array([coordinates.to_z(cloud.points[kept]) for cloud in clouds])
-    log_density = np.array(
-        [cloud.log_density[kept] - coordinates.log_volume(cloud.points[kept]) for cloud in clouds]
-    )
-    return Draws(z, "smc", {"lp": log_density}), np.array([cloud.log_mass for cloud in clouds])
-
-
-def _connected(
-    posterior: SurrogatePosterior, particles: Array, rng: np.random.Generator, options: Options
-) -> bool:
-    """Whether a random walk can get around: the points halfway between particles are about as likely as they."""
-    first, second = particles[rng.integers(len(particles), size=(2, options.walk_pairs))]
-    ends, other_ends, middles = (
-        posterior.terms(z).sum(axis=0) for z in (first, second, (first + second) / 2)
-    )
-    return bool(np.mean(middles < np.minimum(ends, other_ends) - options.walk_dip) < options.walk_dip_share)
-
-
-@repeatable_rounding()
-def _run_chains(
-    posterior: SurrogatePosterior,
-    model: pm.Model,
-    particles: Array,
-    sampler: str,
-    draws: int,
-    rng: np.random.Generator,
-    options: Options,
-) -> Draws:
-    """Drive the step directly, since `pm.sample` would compile a function for each chain's start."""
-    target, size = posterior.target, particles.shape[1]
-    covariance = np.atleast_2d(np.cov(particles.T)) + np.diag(1e-10 * particles.var(axis=0) + 1e-300)
-    if sampler == "nuts":
-        potential = pm.step_methods.hmc.quadpotential.QuadPotentialFull(covariance)
-        acceptance, tune = options.nuts_acceptance, options.nuts_tuning
-        step = pm.NUTS(model=model, potential=potential, target_accept=acceptance, initial_point=target.start)
-    else:
-        first, steps, tune = covariance * 2.4**2 / size, options.dram_steps * size, options.dram_tuning
-        step = DRAM(model=model, initial_covariance=first, steps_per_draw=steps, initial_point=target.start)
-    z, statistics = np.empty((CHAINS, draws, size)), []
-    for chain, start in enumerate(particles[rng.choice(len(particles), CHAINS)]):
-        point = target.point(start)
-        compat.begin_chain(step, rng.spawn(1)[0], tune, draws)
+        target = self._posterior.target
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CalibrationWarning)  # The check reports on the draws.
-            for i in range(-tune, draws):
-                if i == 0:
-                    step.stop_tuning()
-                point, (figures,) = step.step(point)
-                if i >= 0:
-                    z[chain, i] = target.flat(point)
-                    statistics.append(figures)
-    return Draws(z, sampler, _as_arrays(statistics))
+            warnings.simplefilter("ignore")
+            compiled = nutpie.compile_pymc_model(self._model, var_names=[], freeze_model=False)
+            trace = nutpie.sample(
+                _starting_at(compiled, starts),
+                draws=draws,
+                tune=tune,
+                chains=CHAINS,
+                cores=1,
+                seed=int(self._rng.integers(2**31)),
+                progress_bar=False,
+                save_warmup=False,
+                store_unconstrained=True,
+                target_accept=self._options.nuts_acceptance,
+            )
+        figures = compat.group(trace, "sample_stats")
+        z = figures["unconstrained_draw"].to_numpy().reshape(CHAINS, draws, target.size)
+        names = [
+            name
+            for name in ("logp", "diverging", "depth", "energy", "step_size", "n_steps")
+            if name in figures
+        ]
+        return Draws(z, "nutpie", {RENAMED.get(name, name): figures[name].to_numpy() for name in names})
 
 
-def _as_arrays(statistics: list[dict[str, Any]]) -> dict[str, Array]:
-    names = [
+def _starting_at(compiled: Any, starts: Array) -> Any:
+    from dataclasses import replace
+
+    return replace(compiled, initial_point_func=lambda seed: starts[seed % len(starts)].copy())
+
+
+def _kept(statistics: dict[str, Any]) -> list[str]:
+    return [
         name
-        for name in statistics[0]
+        for name in statistics
         if name not in ("warning", "tune") and "time" not in name and "perf" not in name
     ]
-    return {
-        RENAMED.get(name, name): np.reshape([entry[name] for entry in statistics], (CHAINS, -1))
-        for name in names
-    }
-
-
-def _disagreement(first: Array, second: Array) -> float:
-    """The largest Kolmogorov–Smirnov distance between the marginals of two sets of draws.
-
-    That distance is blind to a thin tail, so half the logarithm of the ratio of two sds counts as one too.
-    """
-    spreads = np.abs(np.log((first.std(axis=0) + 1e-300) / (second.std(axis=0) + 1e-300))).max() / 2
-    return max(spreads, *(marginal_distance(a, b) for a, b in zip(first.T, second.T, strict=True)))

@@ -14,6 +14,11 @@ from pcksurrogate.surrogate import MultiElementPCK
 from pymc_ext.calibration.posterior import BLOCK, Builder, Coordinates, Target, build_model, surrogate_input
 from pymc_ext.model import SurrogateOp
 
+# The support falls below this just outside the regions, and never within them.
+BEYOND_REGIONS = -1e4
+# Deep in ground that is ruled out, this share of the leak remains.
+DEEP_LEAK = 0.15
+
 
 @dataclass(frozen=True)
 class SurrogatePosterior:
@@ -38,12 +43,17 @@ class SurrogatePosterior:
         """The (n, m) outputs."""
         return self.surrogate.predict(x).reshape(len(x), -1)
 
-    def terms(self, z: Array) -> Array:
-        """The (2, n) log prior and log-likelihood of the model as it will be sampled and returned."""
+    def terms(self, z: Array, ruled_out: bool = False, leak: float = 0.0) -> Array:
+        """The (2, n) log prior and log-likelihood of the model as it will be sampled and returned.
+
+        Ground that is `ruled_out` may be let in whole. Or else it keeps this `leak` of its prior at the boundary, and
+        less further in.
+        """
         x, terms = self.target.inputs(z), np.full((2, len(z)), -np.inf)
         rows = np.flatnonzero(self.target.inside(x))
-        if len(rows):
-            rows = rows[self.support.predict(x[rows]) > 0]
+        levels = self.support.predict(x[rows]) if len(rows) else np.empty(0)
+        kept = levels > (BEYOND_REGIONS if ruled_out or leak else 0)
+        rows, levels = rows[kept], levels[kept]
         step = max(2 * BLOCK // self.target.outputs, 1)
         for block in (rows[first : first + step] for first in range(0, len(rows), step)):
             if self.target.uses_variance:
@@ -51,12 +61,16 @@ class SurrogatePosterior:
                 terms[:, block] = self.target.terms(z[block], mean, sd**2)
             else:
                 terms[:, block] = self.target.terms(z[block], self.predict(x[block]))
+        if leak:
+            terms[0, rows] += np.where(
+                levels > 0, 0, np.log(leak) + np.maximum(2 * levels, np.log(DEEP_LEAK))
+            )
         return terms
 
-    def terms_at(self, points: Array) -> Array:
+    def terms_at(self, points: Array, leak: float = 0.0) -> Array:
         """As `terms`, at points in the sampling coordinates, with the prior as a density of those."""
         terms, inside = np.full((2, len(points)), -np.inf), self.coordinates.inside(points)
-        terms[:, inside] = self.terms(self.coordinates.to_z(points[inside]))
+        terms[:, inside] = self.terms(self.coordinates.to_z(points[inside]), leak=leak)
         terms[0, inside] += self.coordinates.log_volume(points[inside])
         return terms
 

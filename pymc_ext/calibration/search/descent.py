@@ -88,7 +88,9 @@ class Descent:
         self.point = self.landscape.with_best_nuisance(point)
         vars(self).pop("model", None)
 
-    def step(self, radius: float, model: Quadratic | None = None, origin: Point | None = None) -> Array:
+    def step(
+        self, radius: float | Array, model: Quadratic | None = None, origin: Point | None = None
+    ) -> Array:
         """The step that gains most by the model, within `radius` and the bounds."""
         return self._bounded_step(model or self.model, radius, (origin or self.point).unit, 0.0)
 
@@ -144,7 +146,7 @@ class Descent:
         self.jacobian = self.jacobian + change
         vars(self).pop("model", None)
 
-    def _bounded_step(self, model: Quadratic, radius: float, unit: Array, along_pin: float) -> Array:
+    def _bounded_step(self, model: Quadratic, radius: float | Array, unit: Array, along_pin: float) -> Array:
         gradient, curvature, forced = model.gradient, model.curvature, 0 * unit
         if self.pinned is not None:
             forced, stiff = along_pin * self.pinned, 1e3 * np.trace(curvature)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from pcksurrogate.space import Symmetry
 from pymc_ext.calibration.posterior import Linearization
 from pymc_ext.calibration.search.optima import Optima
+from pymc_ext.calibration.search.unseen import missing_mass, most_missing, unseen_share
 
 
 @dataclass(frozen=True)
@@ -16,36 +18,50 @@ class SearchSummary:
     starts: int
     optima: tuple[dict[str, Any], ...]
     unseen_share: float
+    missing_mass: float
     limit: float
     finished: bool
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Each of the `modes` is its optimum, and then other points on its ridge."""
+    """Each of the `modes` is its optimum, and then other points on its ridge.
+
+    If the posterior has the simulator's `symmetries`, each also stands for its images, and the first is the identity.
+    """
 
     modes: list[list[Linearization]]
     summary: SearchSummary
+    symmetries: list[Symmetry] = field(default_factory=list)
 
     @classmethod
     def of(cls, optima: Optima, finished: bool) -> Findings:
-        best, modes, domain = optima.best, optima.modes(), optima.landscape.target.domain
+        best, modes, landscape = optima.best, optima.modes(), optima.landscape
+        domain = landscape.target.domain
         described = tuple(
             {
                 "parameters": dict(
                     zip(domain.names, domain.from_unit(optimum.top.point.unit).tolist(), strict=True)
                 ),
-                "below_best": best.value - optimum.value,
+                "below_best": max(best.value - optimum.value, 0.0),
                 "starts": optimum.starts,
                 "in_posterior": optimum in modes,
             }
-            for optimum in sorted(optima.found, key=lambda optimum: -optimum.value)
+            for optimum in sorted(optima.found, key=lambda optimum: (optimum is not best, -optimum.value))
         )
-        starts, unseen, limit = (
+        starts, missing, limit = (
             sum(o.starts for o in optima.found),
-            optima.unseen_share(),
-            optima.most_unseen(),
+            missing_mass(optima),
+            most_missing(optima),
         )
-        return cls(
-            optima.ridges(), SearchSummary(starts, described, unseen, limit, finished and unseen <= limit)
+        unseen = unseen_share(
+            [optimum.starts for optimum in optima.competitors() if optimum.image_of is None]
         )
+        summary = SearchSummary(starts, described, unseen, missing, limit, finished and missing <= limit)
+        if not (
+            optima.symmetries
+            and all(landscape.has_symmetry(one, best.top.point) for one in optima.symmetries[1:])
+        ):
+            return cls(list(map(optima.ridge_of, modes)), summary)
+        originals = dict.fromkeys(mode.original for mode in modes)
+        return cls(list(map(optima.ridge_of, originals)), summary, optima.symmetries)

@@ -1,7 +1,7 @@
-"""The search: descents from several starts, until they stop finding new optima.
+"""The search: descents from several starts, until little of the posterior can be missing.
 
-It begins with a design that is spread over the prior. Then `_next_task` decides what idle workers do: escape from a
-lesser optimum, start anew, test a connection, extend a profile or screen the box. Last, any run that beats every
+It begins with a design that is spread over the prior. Then `_next_task` decides what idle workers do: test symmetries, join
+optima in one basin, scan a rugged input, start anew, test a connection or screen the box. Last, any run that beats every
 optimum is followed up.
 """
 
@@ -13,16 +13,21 @@ import numpy as np
 
 from pcksurrogate.surrogate import output_scale
 from pymc_ext.calibration.context import Context
+from pymc_ext.calibration.limits import MOST_MISSING_MASS
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Point
-from pymc_ext.calibration.search.competitors import Escape, ExploreProfile, open_profiles
+from pymc_ext.calibration.search.basins import JoinBasin
 from pymc_ext.calibration.search.descent import Descent
 from pymc_ext.calibration.search.earlier import regression_jacobian, stand_ins
 from pymc_ext.calibration.search.equivalents import TestConnection
 from pymc_ext.calibration.search.findings import Findings
-from pymc_ext.calibration.search.optima import FindOptimum, Optima, Optimum
+from pymc_ext.calibration.search.local_search import FindOptimum
+from pymc_ext.calibration.search.optima import Optima, Optimum
+from pymc_ext.calibration.search.scans import Scan
 from pymc_ext.calibration.search.screening import Screen
 from pymc_ext.calibration.search.starts import Candidates, DrawCandidates, NewStart
+from pymc_ext.calibration.search.symmetries import TestSymmetries
+from pymc_ext.calibration.search.unseen import missing_mass, most_missing
 from pymc_ext.calibration.tasks import Batch, Stage, Task
 
 
@@ -30,8 +35,9 @@ from pymc_ext.calibration.tasks import Batch, Stage, Task
 class Search(Stage):
     """It has `finished` when it has nothing left to try. The job decides when it has had its share of the budget.
 
-    It has drawn this many `designs`, and last screened the box when it knew this many `screened_modes`. Idle
-    workers have spent `overlap_runs` on refining and checking its present modes.
+    It has drawn this many `designs`, and last screened the box when it knew this many `screened_modes` and had
+    `screened_runs`. Idle workers have spent `overlap_runs` on refining and checking its present modes. After its first
+    turn, those modes need this many runs `kept` for them.
     """
 
     context: Context
@@ -43,6 +49,8 @@ class Search(Stage):
     followed_up: bool = False
     finished: bool = False
     overlap_runs: int = 0
+    screened_runs: int = 0
+    kept: int | None = None
 
     @classmethod
     def beginning(cls, context: Context, earlier: int, rng: np.random.Generator) -> Search:
@@ -57,9 +65,9 @@ class Search(Stage):
                 break
             else:
                 self._end_phase()
-        batches, landscape = super().propose(count), self.context.landscape
+        batches, landscape, reserve = super().propose(count), self.context.landscape, self._reserve()
         for batch in batches:
-            batch.reserve = self._reserve()
+            batch.reserve = reserve
             if batch.allowed is None:
                 self._replace_by_earlier_runs(batch)
                 batch.allowed = landscape.allows(self.context.domain.to_unit(batch.x))
@@ -85,18 +93,40 @@ class Search(Stage):
         return Findings.of(optima, self.finished) if optima.found else None
 
     def _replace_by_earlier_runs(self, batch: Batch) -> None:
-        if batch.origin is None:
+        if batch.origin is None or not len(self.candidates.unused):
             return
         earlier, wanted = self.candidates.earlier, self.context.domain.to_unit(batch.x)
         if (rows := stand_ins(earlier, batch.origin, wanted, self.context.options)) is not None:
             batch.x, batch.replaced = earlier.x[rows], True
 
+    def forget_turns(self) -> None:
+        """Nothing of the refinement is kept."""
+        self.kept = None
+        for optimum in self.optima.found:
+            optimum.region = None
+
+    @property
+    def may_go_on(self) -> bool:
+        """Whether it has more to try, and the runs for a step of it."""
+        return not self.finished and self.context.left - self._reserve() > self.context.domain.dimension
+
     def _reserve(self) -> int:
         """The runs that it leaves to the later stages. They are no use while there is nothing to refine."""
-        context = self.context
+        context, options, optima = self.context, self.context.options, self.optima
         if np.sum(~context.table.failed) <= 2:
             return 0
-        return max(context.check_runs() + context.runs_to_refine() - self.overlap_runs, 0)
+        modes = {mode.original for mode in optima.modes()} if optima.found else set()
+        unlearned = sum(mode.region is None for mode in modes) if modes else 1
+        share = options.most_left_share[context.takes_turns]
+        to_refine = min(
+            unlearned * options.left_to_refine * context.domain.dimension, int(share * context.question.runs)
+        )
+        if self.kept is not None:
+            return max(self.kept, context.check_runs() + to_refine if unlearned else 0)
+        least = max(context.check_runs() + to_refine - self.overlap_runs, 0)
+        if not (context.takes_turns and modes):
+            return least
+        return max(least, int(context.question.runs * (1 - options.first_turn[optima.fits_poorly()])))
 
     def _under_way(self, *kinds: type[Task]) -> list:
         return [stack[0].on for _, stack in self.waiting if isinstance(stack[0].on, kinds)]
@@ -112,43 +142,62 @@ class Search(Stage):
             return None
         modes = optima.modes() if optima.found else []
         # With few workers, screening supplies the last start. Many would idle meanwhile.
+        if len(modes) > self.screened_modes:
+            # Any screening so far has missed a mode, and so counts for nothing.
+            for optimum in optima.found:
+                optimum.screened = 0.0
         unscreened = options.screening and (not modes or self.screened_modes < len(modes))
         by_screening = unscreened and not context.has_many_workers and not candidates.has_earlier_start
         to_come = len(self._under_way(NewStart)) + by_screening
         # Many workers would at once begin all the starts that a poor fit asks for, though the first may mend it.
-        is_early = context.has_many_workers and optima.unseen_share() > options.most_unseen
-        wants_start = optima.unseen_share(to_come) > (
-            options.most_unseen if is_early else optima.most_unseen()
+        is_early = context.has_many_workers and missing_mass(optima) > MOST_MISSING_MASS
+        wants_start = missing_mass(optima, to_come) > (
+            MOST_MISSING_MASS if is_early else most_missing(optima)
         )
         if not modes:
             hopeless = (
                 not candidates.points and candidates.impossible >= options.most_designs * self._design_size
             )
             return NewStart(candidates, optima) if wants_start and not hopeless else None
-        for optimum in optima.other_fits() if options.escapes else ():
-            if optimum.tried_towards is not modes[0] and optimum.leads_to is None:
-                return Escape(optima, optimum, optimum.top, context)
         # These may change what is known of the optima, so nothing else begins beside them.
-        if self._under_way(Escape, TestConnection, Screen):
+        if self._under_way(TestSymmetries, JoinBasin, Scan, TestConnection, Screen):
             return None
-        if wants_start:
+        if (task := self._task_on_optima()) is not None:
+            return task
+        # Where there are several modes, each screening has more runs to learn from than the last.
+        is_due = len(modes) > 1 and context.spent > options.screening_growth * self.screened_runs
+        if (
+            wants_start
+            and options.screening
+            and is_due
+            and candidates.taken >= options.starts_before_screening
+        ):
+            return self._test_connection(modes) or self._screen(len(modes))
+        if wants_start and len(self._under_way(NewStart)) < options.most_starts_at_once:
             return NewStart(candidates, optima)
         # The rest waits for the starts, lest a better optimum make it useless. After a good fit, none is likely.
         if self._under_way(NewStart):
             is_settled = context.has_many_workers and not optima.fits_poorly() and not optima.other_fits()
             return self._screen(len(modes)) if unscreened and is_settled else None
-        for mode in modes:
-            if mode.equivalents:
-                return TestConnection.of_nearest(optima, mode)
-        busy = [task.profile for task in self._under_way(ExploreProfile)]
-        for mode, profile in open_profiles(optima) if options.search_profiles else ():
-            if profile not in busy:
-                return ExploreProfile(optima, mode, profile, context)
         # Screening goes last, since it learns from all runs before it.
-        return self._screen(len(modes)) if unscreened and not busy else None
+        return self._test_connection(modes) or (self._screen(len(modes)) if unscreened else None)
+
+    def _test_connection(self, modes: list[Optimum]) -> Task | None:
+        return next(
+            (TestConnection.of_nearest(self.optima, mode) for mode in modes if mode.equivalents), None
+        )
+
+    def _task_on_optima(self) -> Task | None:
+        """What a few runs can tell about the optima that are known, and so save starts."""
+        optima, options = self.optima, self.context.options
+        return (
+            (TestSymmetries.due(optima, self.candidates.points) if options.symmetries else None)
+            or (JoinBasin.due(optima, self.context) if options.join_basins else None)
+            or (Scan.due(optima, self.context) if options.scans else None)
+        )
 
     def _screen(self, modes: int) -> Task:
-        self.screened_modes = modes
+        self.screened_modes, self.screened_runs = modes, self.context.spent
         return Screen(self.candidates, self.optima, modes)
 
     @property

@@ -1,51 +1,61 @@
-"""The optima found so far, and what the starts say about those not found."""
+"""The optima found so far, and which of them are modes of the posterior."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import softmax
 from scipy.stats import chi2
 
-from pcksurrogate.space import Array
-from pymc_ext.calibration.context import Context
-from pymc_ext.calibration.options import log_decision
-from pymc_ext.calibration.posterior import Landscape, Linearization, Point
+from pcksurrogate.space import Array, Ellipsoid, Symmetry
+from pymc_ext.calibration.posterior import Landscape, Linearization, Point, depth
 from pymc_ext.calibration.search.descent import Descent, Goal
-from pymc_ext.calibration.search.parallel import ConvergeInParallel, is_worth_it
-from pymc_ext.calibration.search.profiles import Profile
-from pymc_ext.calibration.search.steps import Converge, TakeSteps
-from pymc_ext.calibration.tasks import Step, Task, Wait
+
+# What a scan has found out about an input: it went over the whole range; it is not needed; or it cannot be made.
+SCANNED, LINEAR, UNSCANNED = "scanned", "linear", "unscanned"
 
 
 @dataclass(eq=False)
 class Optimum:
-    """A local optimum, the starts that ended there, and a better one that an escape or a profile led to."""
+    """A local optimum, and the starts that ended there."""
 
     top: Linearization
     starts: int = 0
+    # A better one that reviving its dead inputs led to.
     leads_to: Optimum | None = None
-    profiles: dict[tuple[int, int], Profile] = field(default_factory=dict)
-    # The best optimum at the time of its last attempt to escape.
+    # The higher mode with which it was last tested for a common basin.
     tried_towards: Optimum | None = None
     # Where other descents ended with the same outputs: with their starts, while it is not known whether a ridge
-    # leads there, and once it is.
+    # leads there. Then the ends that are known to lie on its ridge or in its basin.
     equivalents: list[tuple[Linearization, int]] = field(default_factory=list)
     connected: list[Linearization] = field(default_factory=list)
     residuals: Array | None = None
+    # The optimum whose mirror image it is, and the number of symmetries under which its own images are known.
+    image_of: Optimum | None = None
+    images: int = 0
+    scans: dict[int, str] = field(default_factory=dict)
+    # What the starts count for that ended here on a good surrogate of the whole box.
+    screened: float = 0.0
+    # Where the refinement has learned it.
+    region: Ellipsoid | None = None
 
     @property
     def value(self) -> float:
         return self.top.point.value
 
+    @property
+    def original(self) -> Optimum:
+        return self if self.image_of is None else self.image_of.original
+
+    def ends(self) -> list[Linearization]:
+        """Where its other descents ended."""
+        return [*self.connected, *(entry for entry, _ in self.equivalents)]
+
     def move_to(self, top: Linearization) -> None:
         """Stand at a better point, with the same outputs."""
         self.equivalents += [(other, 0) for other in self.connected]
-        self.top, self.connected, self.profiles, self.residuals = top, [], {}, None
-
-    def ridge(self) -> list[Linearization]:
-        """The other points that are known to be connected to it."""
-        return [*self.connected, *(entry for profile in self.profiles.values() for entry in profile.path[1:])]
+        self.top, self.connected, self.residuals = top, [], None
 
 
 @dataclass(eq=False)
@@ -53,6 +63,7 @@ class Optima:
     """The optima `found`, in the order of their discovery, and the `descents` that are under way.
 
     `visited` has the starts and the ends of all descents, and `highest` is the best log posterior that any has met.
+    This many have been `blocked`, as by a jump. The simulator has these `symmetries`, among those that were `guessed`.
     """
 
     landscape: Landscape
@@ -60,17 +71,21 @@ class Optima:
     descents: list[Descent] = field(default_factory=list)
     visited: list[Array] = field(default_factory=list)
     highest: float = -np.inf
+    blocked: int = 0
+    symmetries: list[Symmetry] = field(default_factory=list)
+    guessed: list[Symmetry] = field(default_factory=list)
 
     @property
     def best(self) -> Optimum:
-        return max(self.found, key=lambda optimum: optimum.value)
+        # Of mirror images that differ only by rounding, it is the original.
+        return max(self.found, key=lambda optimum: optimum.value - 1e-3 * (optimum.image_of is not None))
 
-    def fits_poorly(self) -> bool:
-        """Whether the best one's residuals are too large for the noise.
+    def is_poor(self, residuals: Array) -> bool:
+        """Whether these residuals are too large for the noise.
 
         A noise that is inferred grows to match them, but then they show a smooth pattern.
         """
-        options, residuals, inputs = self.landscape.options, self._residuals(), self.landscape.varies.sum()
+        options, inputs = self.landscape.options, self.landscape.varies.sum()
         size, total = np.count_nonzero(residuals), residuals @ residuals
         inferred = self.landscape.target.size > inputs
         smooth = (
@@ -80,34 +95,42 @@ class Optima:
         )
         return bool(size and (smooth or chi2.sf(total, max(size - inputs, size / 2)) < options.implausible))
 
+    def fits_poorly(self) -> bool:
+        return self.is_poor(self.residuals())
+
     def needs_more_care(self) -> bool:
         """After a poor fit, a better optimum is likelier to exist."""
         return bool(self.found) and self.landscape.options.stricter_after_poor_fit and self.fits_poorly()
 
-    def most_unseen(self) -> float:
-        """The share of unseen optima at which the search may end."""
-        options = self.landscape.options
-        return options.most_unseen_if_poor if self.needs_more_care() else options.most_unseen
-
     def competitors(self) -> list[Optimum]:
         """Those that fit the data about as well as the best does, itself included. The others are failed starts."""
-        best, residuals = self.best, self._residuals()
-        depth = max(
+        best, residuals = self.best, self.residuals()
+        deepest = max(
             len(residuals) / 2, residuals @ residuals / 2, self.landscape.options.least_competitor_depth
         )
-        return [optimum for optimum in self.found if optimum.value >= best.value - depth]
+        return [optimum for optimum in self.found if optimum.value >= best.value - deepest]
 
     def modes(self) -> list[Optimum]:
-        """Those that may hold a share of the posterior, the best first."""
-        competitors, best = self.competitors(), self.best
-        least = max(optimum.top.log_mass for optimum in competitors) - self.landscape.options.mode_depth
-        found = [optimum for optimum in competitors if optimum.top.log_mass > least or optimum is best]
-        return sorted(found, key=lambda optimum: -optimum.value)
+        """Those that may hold a share of the posterior or of a variance, the best first."""
+        competitors, best, options = self.competitors(), self.best, self.landscape.options
+        masses = softmax([optimum.top.log_mass for optimum in competitors])
+        is_mode = masses > masses.max() * np.exp(-options.mode_depth)
+        if not is_mode.all():
+            units = np.array([optimum.top.point.unit for optimum in competitors])
+            squares = (units - masses @ units) ** 2
+            variance = (
+                masses[is_mode] @ (squares + [self._variances(optimum) for optimum in competitors])[is_mode]
+            )
+            is_mode |= masses * np.max(squares / variance, axis=1) > options.least_variance_share
+        found = [
+            optimum for optimum, mark in zip(competitors, is_mode, strict=True) if mark or optimum is best
+        ]
+        return sorted(found, key=lambda optimum: (optimum is not best, -optimum.value))
 
-    def ridges(self) -> list[list[Linearization]]:
-        """For each mode, its optimum and then the high points that are known on its ridge."""
+    def ridge_of(self, mode: Optimum) -> list[Linearization]:
+        """Its optimum, and then the high points that are known on its ridge."""
         floor = self.best.value - self.landscape.options.profile_depth
-        return [[mode.top, *(p for p in mode.ridge() if p.point.value > floor)] for mode in self.modes()]
+        return [mode.top, *(entry for entry in mode.connected if entry.point.value > floor)]
 
     def other_fits(self) -> list[Optimum]:
         """The competitors whose outputs differ from the best one's, and so are no mirror images of it."""
@@ -119,29 +142,39 @@ class Optima:
         (nats,) = self.landscape.separations(optimum.top.point, point.outputs)
         return bool(nats < 2 * self.landscape.options.shallow + len(point.unit))
 
+    def gaps(self, first: Optimum, second: Optimum) -> Array:
+        """How far they lie apart along each input, in sds of the narrower."""
+        sds = np.sqrt(np.minimum(self._variances(first), self._variances(second)))
+        return np.abs(first.top.point.unit - second.top.point.unit) / sds
+
     def basin(self, point: Point) -> Optimum | None:
         """A known optimum to which a descent from this run would lead, since its linear model predicts the run.
 
-        If the optimum is too low to matter, it is enough that their outputs are alike.
+        If the optimum is too low to matter, it is enough that their outputs are alike. If it has been learned, it is
+        enough that the run lies high within its region.
         """
-        landscape, options = self.landscape, self.landscape.options
+        landscape, options, best, size = self.landscape, self.landscape.options, None, len(point.unit)
         for optimum in sorted(self.found, key=lambda optimum: -optimum.value):
-            if point.value < optimum.value + 1:
-                alike = optimum.value < self.best.value - options.profile_depth and self.is_like(
-                    point, optimum
-                )
-                if (
-                    alike
-                    or landscape.linearization_error(optimum.top, point)
-                    < options.shallow + len(point.unit) / 2
-                ):
-                    return optimum
+            best = best or optimum
+            if point.value >= optimum.value + 1:
+                continue
+            is_learned = (
+                optimum.region is not None
+                and point.value > optimum.value - depth(size)
+                and optimum.region.radius(point.unit[None])[0] < options.learned_radius
+            )
+            is_low = optimum.value < best.value - options.profile_depth
+            if is_learned or (is_low and self.is_like(point, optimum)):
+                return optimum
+            is_linear = landscape.linearization_error(optimum.top, point) < options.shallow + size / 2
+            if is_linear and not self._has_valley(point, optimum.top.point):
+                return optimum
         return None
 
     def register(self, top: Linearization, starts: int) -> Optimum:
         """Add an optimum. If a known one gives the same outputs, it is listed among that one's equivalents."""
-        depth = self.landscape.options.mode_depth
-        level = [other for other in self.found if abs(other.value - top.point.value) < depth]
+        deepest = self.landscape.options.mode_depth
+        level = [other for other in self.found if abs(other.value - top.point.value) < deepest]
         if not (alike := [other for other in level if self.is_like(top.point, other)]):
             self.found.append(Optimum(top))
             return self.found[-1]
@@ -153,30 +186,68 @@ class Optima:
             other.equivalents.append((top, starts))
         return other
 
-    def unseen_share(self, hoped: int = 0) -> float:
-        """The share of further starts that would end in an unseen optimum, if `hoped` more end in the best."""
-        first, *others = self._endings() or [0]
-        return unseen_share([first + hoped, *others])
+    def join(self, lower: Optimum, higher: Optimum) -> None:
+        """Make one optimum of two. The images of the lower go too."""
+        gone = [optimum for optimum in self.found if optimum.original is lower and optimum is not higher]
+        higher.starts += sum(optimum.starts for optimum in gone)
+        higher.connected += [lower.top, *lower.connected]
+        self.found = [optimum for optimum in self.found if optimum not in gone]
+        for optimum in self.found:
+            optimum.leads_to = higher if optimum.leads_to in gone else optimum.leads_to
 
-    def _endings(self) -> list[int]:
-        """The starts that ended in each competitor. One that escaped from a lesser optimum ends where it went."""
-        if not self.found:
-            return []
-        modes, competitors = self.modes(), self.competitors()
-        counts = dict.fromkeys(modes, 0)
-        for origin in self.found:
-            end = origin
-            while end not in modes and end.leads_to is not None and end.leads_to.value > end.value:
-                end = end.leads_to
-            if end in competitors and origin.starts:
-                counts[end] = counts.get(end, 0) + origin.starts
-        return list(counts.values())
+    def learn(self, top: Linearization, peak: Point, region: Ellipsoid) -> None:
+        """The optimum at `top` has been refined in this `region`, whose best run is `peak`."""
+        for optimum in (optimum for optimum in self.found if optimum.top is top):
+            optimum.region, self.highest = region, max(self.highest, peak.value)
+            if peak.value > optimum.value + 1:
+                optimum.connected.append(top)
+                optimum.top, optimum.residuals = self.landscape.linearize(peak, top.jacobian), None
 
-    def _residuals(self) -> Array:
+    def add_images(self) -> None:
+        """Add the mirror images of all optima, as far as the prior allows them. They cost no run."""
+        landscape = self.landscape
+        for optimum in list(self.found):
+            if optimum.image_of is not None or optimum.images >= len(self.symmetries):
+                continue
+            optimum.images, top = len(self.symmetries), optimum.top
+            for symmetry in self.symmetries[1:]:
+                point = landscape.point_at(symmetry(top.point.unit), top.point.outputs, top.point.z)
+                if point.value == -np.inf:
+                    continue
+                known = self.basin(point := landscape.with_best_nuisance(point))
+                if known is None or known.top.point.value < self.best.value - landscape.options.profile_depth:
+                    self.found.append(
+                        Optimum(landscape.linearize(point, top.jacobian @ symmetry.matrix), image_of=optimum)
+                    )
+                elif known.original is not optimum and self.is_like(point, known):
+                    known.original.image_of = optimum
+        for optimum in self.found if self.symmetries else ():
+            for entry, count in list(optimum.equivalents):
+                if (known := self.basin(entry.point)) is not None:
+                    optimum.equivalents.remove((entry, count))
+                    optimum.starts, known.starts = (
+                        optimum.starts - count * (known is not optimum),
+                        known.starts + count * (known is not optimum),
+                    )
+
+    def residuals(self) -> Array:
+        """The best one's."""
         best = self.best
         if best.residuals is None:
             best.residuals = self.landscape.residuals(best.top.point)
         return best.residuals
+
+    def _has_valley(self, first: Point, second: Point) -> bool:
+        """Whether the posterior dips between two runs with linear outputs, as it can under heavy-tailed errors."""
+        landscape, shares = self.landscape, np.linspace(0, 1, 7)[:, None]
+        outputs = first.outputs + shares * (second.outputs - first.outputs)
+        heights = landscape.target.terms(second.z, outputs)[1]
+        return bool(heights.min() < min(heights[0], heights[-1]) - landscape.options.shallow)
+
+    def _variances(self, optimum: Optimum) -> Array:
+        return np.diag(
+            np.linalg.inv(optimum.top.model.damped(self.landscape.options.prior_curvature).curvature)
+        )
 
 
 @dataclass(eq=False)
@@ -192,55 +263,3 @@ class AnyOptimum(Goal):
 
     def is_reached(self, point: Point) -> bool:
         return self.optima.basin(point) is not None
-
-
-@dataclass(eq=False)
-class FindOptimum(Task):
-    """Descend from `origin` to an `optimum`, which may be a known one, and credit it with this many `starts`."""
-
-    optima: Optima
-    origin: Point
-    context: Context
-    jacobian: Array | None = None
-    starts: int = 0
-    optimum: Optimum | None = None
-
-    def start(self) -> Step:
-        landscape = self.optima.landscape
-        goal = AnyOptimum(landscape.options.converged, self.optima)
-        descent = Descent.at(landscape, self.origin, self.jacobian, goal, workers=self.context.batch_size)
-        self.optima.descents.append(descent)
-        steps = TakeSteps(descent, fresh=False)
-        return self._converge(steps) if self.jacobian is None else Wait(steps, self._converge)
-
-    def _converge(self, steps: TakeSteps) -> Step:
-        descent, options = steps.descent, self.optima.landscape.options
-        kind = ConvergeInParallel if is_worth_it(self.context, len(self.optima.descents)) else Converge
-        return Wait(kind(descent, options.most_jacobians), self._converged)
-
-    def _converged(self, task: Converge | ConvergeInParallel) -> Step:
-        optima, descent = self.optima, task.descent
-        if (optimum := optima.basin(descent.point)) is None:
-            optima.visited.append(descent.point.unit)
-            optimum = optima.register(descent.linearization(), self.starts)
-        optimum.starts += self.starts
-        optima.descents.remove(descent)
-        self.optimum = optimum
-        log_decision(
-            "A descent ends in optimum %d, with a log posterior of %.1f.",
-            optima.found.index(optimum) + 1,
-            optimum.value,
-        )
-        if optima.needs_more_care():
-            log_decision("The best fit is still poor.", rule="stricter_after_poor_fit")
-        return None
-
-
-def unseen_share(starts: list[int]) -> float:
-    """The share of all starts that would end in an optimum not yet seen, given the starts of each one seen.
-
-    This is the Bayesian estimate of Boender and Rinnooy Kan (1987). An optimum that only a profile
-    found counts as one start.
-    """
-    count, total = len(starts), sum(max(number, 1) for number in starts)
-    return min(count * (count + 1) / (total * (total - 1)), 1.0) if total > 1 else 1.0

@@ -33,7 +33,6 @@ class Profile:
     first_step: float
     on_surrogate: bool
     failures: int = 0
-    last_peak: int = 0
 
     @classmethod
     def along(
@@ -71,17 +70,6 @@ class Profile:
     def goes_on(self, floor: float) -> bool:
         """Whether it has neither ended nor fallen below `floor`."""
         return not self.stuck and not self.at_end and self.path[-1].point.value > floor
-
-    def new_peak(self, ended: bool) -> Linearization | None:
-        """The latest local maximum along it that has not been returned yet. If it has `ended`, its end may be one."""
-        values, prominence = [entry.point.value for entry in self.path], self.landscape.options.prominence
-        if ended:
-            values.append(-np.inf)
-        for i in range(len(values) - 2, self.last_peak, -1):
-            if values[i - 1] <= values[i] > values[i + 1] and values[i] > min(values[:i]) + prominence:
-                self.last_peak = i
-                return self.path[i]
-        return None
 
 
 @dataclass(eq=False)

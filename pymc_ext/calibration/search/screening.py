@@ -1,4 +1,7 @@
-"""Ask a rough surrogate of the whole box where else the data might be fitted, and start descents there."""
+"""Descend on a rough surrogate of the whole box, where starts cost nothing, and follow up the ends that are new.
+
+If that surrogate is good, and no end leads to a new mode, its starts also count towards the search's own.
+"""
 
 from __future__ import annotations
 
@@ -9,93 +12,173 @@ from scipy.spatial.distance import cdist
 
 from pcksurrogate.element import Samples
 from pcksurrogate.space import Array, Ellipsoid, farthest_points
-from pcksurrogate.surrogate import fit_patch, patched_surrogate
+from pcksurrogate.surrogate import MultiElementPCK, fit_patch, patched_surrogate
 from pymc_ext.calibration.options import log_decision
-from pymc_ext.calibration.posterior import Landscape, Point
-from pymc_ext.calibration.search.optima import FindOptimum, Optima
+from pymc_ext.calibration.posterior import Point
+from pymc_ext.calibration.search.approximate import descend
+from pymc_ext.calibration.search.local_search import FindOptimum
+from pymc_ext.calibration.search.optima import Optima, Optimum
 from pymc_ext.calibration.search.starts import Candidates
 from pymc_ext.calibration.search.steps import Evaluate
 from pymc_ext.calibration.tasks import Step, Task, Wait
 
 
 @dataclass(eq=False)
-class Screen(Task):
-    """Run the promising places, and descend from those that beat most candidates and lie in another basin.
+class End:
+    """This many `starts` ended at `unit` on the surrogate, which has this `jacobian` there. `point` is the run."""
 
-    It ends early once there are more than `known_modes`. The `good` places are still to be tested for a valley
-    between them and the nearest optimum (Ursem, 1999), and those that are `apart` have shown one.
+    unit: Array
+    jacobian: Array
+    starts: int
+    point: Point | None = None
+
+
+@dataclass(eq=False)
+class Screen(Task):
+    """Run the new `ends`, and descend from those that beat most candidates and lie in another basin.
+
+    The surrogate `is_good` or not. `hits` has its starts that led to each optimum, which count if every promising end
+    was followed up, and there are still only `known_modes`.
     """
 
     candidates: Candidates
     optima: Optima
     known_modes: int
-    good: list[Point] = field(default_factory=list)
-    apart: list[Point] = field(default_factory=list)
+    is_good: bool = False
+    is_complete: bool = True
+    ends: list[End] = field(default_factory=list)
+    hits: list[tuple[Optimum, int]] = field(default_factory=list)
     descents: int = 0
 
     def start(self) -> Step:
-        landscape, table = self.optima.landscape, self.candidates.context.table
-        runs = table.unit[~table.failed], table.outputs[~table.failed]
-        z = promising_places(landscape, self.optima.best.top.point, *runs)
-        log_decision("Screening suggests %d places.", len(z), rule="screening")
-        return Wait(Evaluate(landscape, z), self._evaluated) if len(z) else None
+        optima, landscape, options = self.optima, self.optima.landscape, self.optima.landscape.options
+        best = optima.best.top.point
+        surrogate, error, spread = self._fit()
+        self.is_good = options.screened_starts_count and error < min(
+            options.good_screening[0] * spread, options.good_screening[1]
+        )
+        count = options.screening_starts[self.is_good]
+        starts = landscape.prior_units[self.candidates.rng.choice(len(landscape.prior), count, replace=False)]
+        domain = landscape.target.domain
+        unit, heights, jacobians = descend(
+            landscape, lambda at: surrogate.predict(domain.from_unit(at)).reshape(len(at), -1), starts, best.z
+        )
+        # For Gaussian errors, these are the norms of the residuals.
+        falls, residuals = landscape.target.terms(best.z, best.outputs)[1] - heights, optima.residuals()
+        misfits = np.sqrt(np.maximum(2 * falls + residuals @ residuals, 0))
+        known = [(optimum, entry) for optimum in optima.found for entry in (optimum.top, *optimum.ends())]
+        gaps = cdist(unit, [entry.point.unit for _, entry in known], "chebyshev")
+        is_new = gaps.min(axis=1) > options.screening_gap[self.is_good]
+        self.hits = [(known[column][0], 1) for column in gaps.argmin(axis=1)[~is_new]]
+        # An end may be a mode if the surrogate's error can explain what it lacks.
+        most = (
+            np.linalg.norm(optima.residuals())
+            + options.screening_errors * error
+            + np.sqrt(2 * options.mode_depth)
+        )
+        for row in np.argsort(misfits, kind="stable"):
+            near = (
+                end
+                for end in self.ends
+                if np.abs(end.unit - unit[row]).max() < options.screening_gap[self.is_good]
+            )
+            if is_new[row] and (same := next(near, None)) is not None:
+                same.starts += 1
+            elif is_new[row] and misfits[row] < most:
+                self.ends.append(End(unit[row], jacobians[row], 1))
+        self.is_complete = len(self.ends) <= options.screened_places[self.is_good]
+        del self.ends[options.screened_places[self.is_good] :]
+        log_decision(
+            "Screening has an error of %.2g in %.2g, and suggests %d places.",
+            error,
+            spread,
+            len(self.ends),
+            rule="screening",
+        )
+        z = np.array([landscape.locate(end.unit) for end in self.ends])
+        return Wait(Evaluate(landscape, z), self._evaluated) if len(z) else self._follow_up()
+
+    def _fit(self) -> tuple[MultiElementPCK, float, float]:
+        """The surrogate, and the typical size of its errors and of the outputs' distance from the best, in units of σ."""
+        landscape, best = self.optima.landscape, self.optima.best.top.point
+        table, domain = (
+            self.candidates.context.table.with_images(self.optima.symmetries),
+            landscape.target.domain,
+        )
+        unit, outputs, options, dimension = (
+            table.unit[~table.failed],
+            table.outputs[~table.failed],
+            landscape.options,
+            domain.dimension,
+        )
+        rows = farthest_points(unit, unit[:0], options.screening_rows[len(self.optima.modes()) > 1])
+        offsets = outputs[rows] - best.outputs
+        distances = np.linalg.norm(offsets / landscape.scale, axis=1) + 1e-300
+        # The first rows lie far apart, as a new mode would from the known ones.
+        spread = np.median(distances[: (remote := max(len(rows) // 3, 1))])
+        clipped = best.outputs + offsets * np.minimum(options.screening_clip * spread / distances, 1)[:, None]
+        box = Ellipsoid.around(np.full(dimension, 0.5), np.eye(dimension), 0.51 * np.sqrt(dimension))
+        fit = fit_patch(Samples(unit[rows], clipped, landscape.scale), box)
+        error = np.median(np.linalg.norm(fit.errors[np.argsort(fit.rows)[:remote]] / landscape.scale, axis=1))
+        return (
+            patched_surrogate(domain, domain.from_unit(unit[rows]), clipped, [fit], 0.0),
+            float(error),
+            float(spread),
+        )
 
     def _evaluated(self, evaluated: Evaluate) -> Step:
         landscape, values = self.optima.landscape, self.candidates.values or [-np.inf]
         # With many workers it comes on top of the starts that the stopping rule asks for, so it must beat them all.
         share = 1 if self.candidates.context.has_many_workers else landscape.options.screening_quantile
-        least = np.quantile(values, share, method="lower")
-        points = map(landscape.with_best_nuisance, evaluated.points)
-        self.good = sorted((point for point in points if point.value > least), key=lambda point: -point.value)
+        least = -np.inf if self.is_good else np.quantile(values, share, method="lower")
+        for end, point in zip(self.ends, evaluated.points, strict=True):
+            end.point = landscape.with_best_nuisance(point)
+        self.ends = [end for end in self.ends if end.point is not None and end.point.value > least]
+        self.ends.sort(key=lambda end: -end.point.value if end.point else 0)
         return self._follow_up()
 
-    def _follow_up(self, _: object = None) -> Step:
-        context, landscape = self.candidates.context, self.optima.landscape
-        options = context.options
-        if self.descents >= options.screened_starts or len(self.optima.modes()) > self.known_modes:
-            return None
-        if self.apart:
-            self.descents += 1
-            return Wait(FindOptimum(self.optima, self.apart.pop(0), context, starts=1), self._follow_up)
-        z = []
-        for point in self.good[: max(context.batch_size // len(options.valley_points), 1)]:
-            ways = (optimum.top.point.unit - point.unit for optimum in self.optima.competitors())
-            way = min(ways, key=np.linalg.norm)
-            z += [landscape.locate(point.unit + share * way, point.z) for share in options.valley_points]
-        return Wait(Evaluate(landscape, np.array(z)), self._sought_valleys) if z else None
+    def _follow_up(self) -> Step:
+        optima, landscape, options = self.optima, self.optima.landscape, self.optima.landscape.options
+        if self.ends and (self.is_good or self.descents < options.screened_descents):
+            point = self.ends[0].point
+            assert point is not None
+            nearest = min(
+                optima.competitors(), key=lambda optimum: np.linalg.norm(optimum.top.point.unit - point.unit)
+            )
+            way = nearest.top.point.unit - point.unit
+            z = [landscape.locate(point.unit + share * way, point.z) for share in options.valley_points]
+            return Wait(Evaluate(landscape, np.array(z)), self._sought_valley)
+        if (
+            self.is_good
+            and self.is_complete
+            and len(optima.modes()) <= self.known_modes
+            and not any(mode.equivalents for mode in optima.modes())
+        ):
+            log_decision(
+                "%d starts on the surrogate found no new mode.",
+                sum(n for _, n in self.hits),
+                rule="screened_starts_count",
+            )
+            for optimum in optima.found:
+                count = sum(count for other, count in self.hits if other is optimum)
+                optimum.screened += min(options.screened_worth[0] * count, options.screened_worth[1])
+        return None
 
-    def _sought_valleys(self, evaluated: Evaluate) -> Step:
-        landscape = self.optima.landscape
-        values = [landscape.with_best_nuisance(point).value for point in evaluated.points]
-        for between in np.reshape(values, (-1, len(landscape.options.valley_points))):
-            point = self.good.pop(0)
-            if sorted(path := [point.value, *between]) != path:
-                self.apart.append(point)
+    def _sought_valley(self, evaluated: Evaluate) -> Step:
+        landscape, point = self.optima.landscape, self.ends[0].point
+        assert point is not None
+        path = [point.value, *(landscape.with_best_nuisance(between).value for between in evaluated.points)]
+        if sorted(path) == path:
+            del self.ends[0]
+            return self._follow_up()
+        self.descents += 1
+        jacobian = self.ends[0].jacobian if self.is_good else None
+        task = FindOptimum(
+            self.optima, point, self.candidates.context, jacobian, starts=1, is_local=self.is_good
+        )
+        return Wait(task, self._descended)
+
+    def _descended(self, task: FindOptimum) -> Step:
+        assert task.optimum is not None
+        self.hits.append((task.optimum, self.ends.pop(0).starts - 1))
         return self._follow_up()
-
-
-def promising_places(landscape: Landscape, best: Point, unit: Array, outputs: Array) -> Array:
-    """z for some draws of the prior that are predicted to fit better than every run and draw near them.
-
-    This is the rule of multi-level single linkage (Rinnooy Kan and Timmer, 1987), on predictions.
-    """
-    target, options, dimension = landscape.target, landscape.options, len(best.unit)
-    rows = farthest_points(unit, unit[:0], options.screening_rows)
-    offsets = outputs[rows] - best.outputs
-    distances = np.linalg.norm(offsets / landscape.scale, axis=1) + 1e-300
-    shares = np.minimum(options.screening_clip * np.median(distances) / distances, 1)
-    clipped = best.outputs + offsets * shares[:, None]
-    box = Ellipsoid.around(np.full(dimension, 0.5), np.eye(dimension), 0.51 * np.sqrt(dimension))
-    fit = fit_patch(Samples(unit[rows], clipped, landscape.scale), box)
-    surrogate = patched_surrogate(target.domain, target.domain.from_unit(unit[rows]), clipped, [fit], 0.0)
-    places = landscape.prior_units
-    predicted = target.terms(best.z, surrogate.predict(target.domain.from_unit(places)))[1]
-    others, heights = np.vstack([unit, places]), np.append(target.terms(best.z, outputs)[1], predicted)
-    chosen: list[int] = []
-    for row in np.argsort(-predicted)[: len(places) // 5]:
-        gap = cdist(places[[row]], others[heights > predicted[row]]).min(initial=np.inf)
-        if gap > options.screening_gap * np.sqrt(dimension):
-            chosen.append(row)
-        if len(chosen) == options.screened_places:
-            break
-    return landscape.prior[chosen]

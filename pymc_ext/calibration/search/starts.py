@@ -13,7 +13,8 @@ from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Point
 from pymc_ext.calibration.search.earlier import ROUNDING, starts_among
-from pymc_ext.calibration.search.optima import FindOptimum, Optima
+from pymc_ext.calibration.search.local_search import FindOptimum
+from pymc_ext.calibration.search.optima import Optima
 from pymc_ext.calibration.search.steps import batch_at
 from pymc_ext.calibration.table import Table
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
@@ -38,6 +39,8 @@ class Candidates:
     impossible: int = 0
     same_design: bool = False
     earlier_starts: list[int] = field(default_factory=list)
+    # This many were drawn from beyond a narrow prior.
+    wide: int = 0
 
     @property
     def earlier(self) -> Table:
@@ -46,6 +49,12 @@ class Candidates:
     @property
     def has_earlier_start(self) -> bool:
         return self.taken < len(self.earlier_starts)
+
+    @property
+    def has_narrow_prior(self) -> bool:
+        landscape, options = self.context.landscape, self.context.options
+        sds = landscape.prior_units.std(axis=0)[landscape.varies]
+        return options.wide_starts and bool(np.any(sds < options.narrow_prior))
 
     def find_earlier_starts(self) -> None:
         """Take over the starts of the search that ran this design, if it had the same choice and the same favourite.
@@ -61,6 +70,15 @@ class Candidates:
     def is_earlier_start(self, point: Point) -> bool:
         gaps = np.abs(self.context.table.unit[self.earlier_starts] - point.unit)
         return bool(np.any(gaps.max(axis=1) < ROUNDING))
+
+    def wide_design(self, count: int) -> Array:
+        """z for a Latin hypercube over all the ground in which the data could overrule the prior."""
+        landscape, reach = self.context.landscape, self.context.options.prior_reach
+        low, middle, high = np.quantile(landscape.prior_units, [0.16, 0.5, 0.84], axis=0)
+        low, high = np.clip([middle + reach * (end - middle) for end in (low, high)], 0.001, 0.999)
+        unit = low + (high - low) * qmc.LatinHypercube(len(low), rng=self.rng).random(count)
+        design, others = np.array([landscape.locate(row) for row in unit]), self.latin_design(count)
+        return np.where((landscape.target.log_prior(design) > -np.inf)[:, None], design, others)
 
     def latin_design(self, count: int) -> Array:
         """z for a Latin hypercube in the prior's marginals. Plain draws replace rows that the prior rules out."""
@@ -82,7 +100,11 @@ class DrawCandidates(Task):
     def start(self) -> Step:
         candidates, context = self.candidates, self.candidates.context
         landscape, earlier = context.landscape, candidates.earlier
-        self.z = candidates.latin_design(self.count)
+        # Starts from a narrow prior would agree because of it, so only the first design follows it.
+        if is_wide := candidates.has_narrow_prior and candidates.taken > 0:
+            log_decision("Drawing candidates from beyond the prior.", rule="wide_starts")
+        self.z = candidates.wide_design(self.count) if is_wide else candidates.latin_design(self.count)
+        candidates.wide += is_wide * self.count
         unit = landscape.target.unit(self.z)
         batch = batch_at(landscape, unit, context.options.quorum)
         for i, wanted in enumerate(unit):
@@ -127,6 +149,9 @@ class NewStart(Task):
         candidates.points = [point for point in candidates.points if not candidates.is_earlier_start(point)]
         useful = [point for point in candidates.points if self._is_informative(point)]
         too_few = len(useful) <= 2 * min(candidates.taken, options.choice_grows_until)
+        too_few |= (
+            candidates.has_narrow_prior and candidates.wide < options.more_candidates * candidates.taken
+        )
         if too_few and self.top_ups < options.most_top_ups:
             self.top_ups += 1
             return Wait(DrawCandidates(candidates, options.more_candidates), self.start)

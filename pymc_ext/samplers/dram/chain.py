@@ -32,12 +32,22 @@ def second_stage_log_ratio(
 
 
 @cached_kernel(njit)
-def _step_from(x: Array, factor: Array, noise: Array, out: Array) -> None:
+def distances(first_noise: Array, second_noise: Array) -> tuple[float, float]:
+    """`forward` and `backward`, from the standard noises of the two proposals."""
+    forward, backward = 0.0, 0.0
+    for i in range(len(first_noise)):
+        forward += first_noise[i] ** 2
+        backward += (first_noise[i] - second_noise[i]) ** 2
+    return forward, backward
+
+
+@cached_kernel(njit)
+def step_from(x: Array, factor: Array, scale: float, noise: Array, out: Array) -> None:
     for i in range(len(x)):
-        total = x[i]
+        total = 0.0
         for j in range(i + 1):
             total += factor[i, j] * noise[j]
-        out[i] = total
+        out[i] = x[i] + scale * total
 
 
 @cached_kernel(njit)
@@ -71,7 +81,7 @@ def advance(
                 noise, scale = (first_noise, reach) if stage == 1 else (second_noise, second_scale)
                 for i in range(size):
                     noise[i] = scale * rng.standard_normal()
-                _step_from(x, factor, noise, candidate)
+                step_from(x, factor, 1.0, noise, candidate)
                 value = log_density(candidate, *arguments)[0][0]
                 counts[EVALUATIONS] += 1
                 if not value < np.inf:
@@ -82,10 +92,7 @@ def advance(
                 if stage == 1 or current == -np.inf:
                     first, log_ratio = value, value - current
                 else:
-                    forward, backward = 0.0, 0.0
-                    for i in range(size):
-                        forward += first_noise[i] ** 2
-                        backward += (first_noise[i] - second_noise[i]) ** 2
+                    forward, backward = distances(first_noise, second_noise)
                     log_ratio = second_stage_log_ratio(current, first, value, forward, backward)
                 if log_ratio >= 0 or -rng.standard_exponential() < log_ratio:
                     for i in range(size):

@@ -1,0 +1,156 @@
+"""Fit a region with as many patches as it needs.
+
+It is cut along kinks and jumps, across a ridge that one patch cannot follow, and wherever a patch would hold too many
+runs. Runs that lie beyond a jump, where accuracy is not needed, may be left out instead. Each choice is made by the
+leave-one-out errors of the *essential* runs, which are those that show what must be accurate.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcksurrogate.element import Samples
+from pcksurrogate.partition import SURFACE_GAIN, Surface, find_break
+from pcksurrogate.space import Array, Ellipsoid
+from pcksurrogate.surrogate.doubt import with_jump
+from pcksurrogate.surrogate.local import FRAME_ROWS, MOST_ROWS, PatchFit, fit_patch, rows_around
+
+# Errors are in units of the outputs' scale. A break is sought if this many runs are missed by more than this.
+FEWEST_MISSED, NOTICEABLE = 3, 0.5
+# Other changes are tried if the essential runs have a larger loss than this, and must bring it down to this share.
+SMALL_LOSS, GAIN = 0.02, 0.6
+# A run continues the essential ones smoothly if they predict it to within 1, plus this share of its distance.
+SMOOTH_SHARE = 0.25
+# Each side of a plane must have this many essential runs for each input. It also trains on this share of the others.
+RUNS_PER_INPUT, OVERLAP = 10, 0.25
+
+
+def fit_elements(
+    samples: Samples, region: Ellipsoid, essential: Array, earlier: list[PatchFit] | None = None
+) -> list[PatchFit]:
+    """Patches that share the `region` between them. `essential` marks rows.
+
+    An `earlier` fit to most of these runs saves time. If that needed no cut, no plane is tried now.
+    """
+    rows = rows_around(samples.unit, region, capped=False)
+    fitter = _Fitter(samples, region, essential, not earlier or len(earlier) > 1)
+    return fitter.grow(fitter.fit(rows, earlier[0] if earlier else None), rows)
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    samples: Samples
+    region: Ellipsoid
+    essential: Array
+    tries_planes: bool
+
+    def fit(self, rows: Array, like: PatchFit | None) -> PatchFit:
+        own = self.samples.take(rows)
+        if own.noise_shape is not None:
+            # A side is fitted as closely as its own best runs, however far from the data those lie.
+            own = replace(own, noise_shape=(1 + own.noise_shape) / (1 + own.noise_shape.min()) - 1)
+        fit = fit_patch(own, self.region, like)
+        return replace(fit, rows=rows[fit.rows])
+
+    def grow(self, whole: PatchFit, rows: Array) -> list[PatchFit]:
+        """The fit of these rows, or the patches that replace it."""
+        if (sides := self._at_break(whole, rows)) is None and (part := self._smooth_part(whole, rows)):
+            whole, rows = part
+            sides = self._at_break(whole, rows)
+        if (sides := sides or self._at_plane(whole, rows)) is None:
+            return [whole]
+        return [
+            replace(fit, patch=replace(fit.patch, sides=(*side.patch.sides, *fit.patch.sides)))
+            for side, own in sides
+            for fit in self.grow(replace(side, patch=replace(side.patch, sides=())), own)
+        ]
+
+    def _misses(self, *fits: PatchFit) -> Array:
+        """Each row's leave-one-out error by the patch on whose side it lies; NaN if none trained on it."""
+        misses = np.full(len(self.essential), np.nan)
+        for fit in fits:
+            own = np.ones(len(fit.rows), bool)
+            for surface, upper in fit.patch.sides:
+                own &= surface.is_upper(self.samples.unit[fit.rows]) == upper
+            misses[fit.rows[own]] = np.linalg.norm(fit.errors[own] / self.samples.output_scale, axis=1)
+        return misses
+
+    def _loss(self, *fits: PatchFit) -> float:
+        """The mean squared error of the essential runs, in which a few large errors count for less."""
+        misses = self._misses(*fits)[self.essential]
+        return float(np.nanmean(np.log1p(misses**2))) if np.isfinite(misses).any() else 0.0
+
+    def _at_break(self, whole: PatchFit, rows: Array) -> list[tuple[PatchFit, Array]] | None:
+        """The fits and the rows of both sides of a kink or a jump."""
+        region, unit, before = self.region, self.samples.unit, self._misses(whole)
+        inside = region.radius(unit[whole.rows]) < 1
+        if (
+            np.sum(before[whole.rows[inside]] > NOTICEABLE) < FEWEST_MISSED
+            or self._loss(whole) < SMALL_LOSS / 4
+        ):
+            return None
+        inside[np.flatnonzero(inside)[FRAME_ROWS:]] = False
+        judged = whole.rows[inside]
+        frame = region.whitener / np.quantile(region.radius(unit[judged]), 0.9)
+        plain = replace(self.samples.take(judged), noise_shape=None)
+        # A patch fits the runs beyond a large jump only loosely, so its error says little about where it is smooth.
+        typical = np.broadcast_to(np.sqrt(np.mean(whole.errors[inside] ** 2, axis=0)), plain.outputs.shape)
+        if (surface := find_break(plain, typical, region.centre, frame, len(frame) + 3)) is None:
+            return None
+        upper, kept = surface.is_upper(unit[rows]), ~surface.is_stray(unit[rows])
+        parts = [rows[kept & (upper == side)] for side in (False, True)]
+        if min(map(len, parts)) < 3:
+            return None
+        below, above = fits = [self.fit(part, replace(whole, metric=None)) for part in parts]
+        after = self._misses(*fits)
+        if np.sum(np.where(np.isnan(after), before, after)[judged] ** 2) > SURFACE_GAIN * np.sum(
+            before[judged] ** 2
+        ):
+            return None
+        probes = surface.project(unit[judged])
+        probes = probes[region.radius(probes) < 1]
+        surface = with_jump(surface, probes, below.predict, above.predict, plain.outputs.shape[1])
+        return list(zip(_on_both_sides(fits, surface), parts, strict=True))
+
+    def _smooth_part(self, whole: PatchFit, rows: Array) -> tuple[PatchFit, Array] | None:
+        """The fit and the rows without those that the essential runs do not lead to smoothly."""
+        samples, marks = self.samples, self.essential[rows]
+        if marks.all() or marks.sum() < len(self.region.centre) + 3 or self._loss(whole) < SMALL_LOSS:
+            return None
+        core, outputs = self.fit(rows[marks], replace(whole, metric=None)), samples.outputs[rows]
+        misses, distances = (
+            np.linalg.norm((outputs - other) / samples.output_scale, axis=1)
+            for other in (core.predict(samples.unit[rows]), outputs[marks].mean(axis=0))
+        )
+        if (kept := marks | (misses < 1 + SMOOTH_SHARE * distances)).all():
+            return None
+        part = self.fit(rows[kept], core) if np.any(kept & ~marks) else core
+        part, kept = min((part, kept), (core, marks), key=lambda option: self._loss(option[0]))
+        return (part, rows[kept]) if self._loss(part) < GAIN * self._loss(whole) else None
+
+    def _at_plane(self, whole: PatchFit, rows: Array) -> list[tuple[PatchFit, Array]] | None:
+        """The fits and the rows of both sides of a plane, across which the runs span the most length scales."""
+        dimension, is_costly = len(self.region.centre), len(rows) > MOST_ROWS
+        guides = rows if is_costly else rows[self.essential[rows]]
+        if not is_costly and (
+            not self.tries_planes
+            or len(guides) < 2 * RUNS_PER_INPUT * dimension
+            or self._loss(whole) < SMALL_LOSS
+        ):
+            return None
+        unit, frame = self.samples.unit, whole.patch.frame
+        normal = frame @ np.linalg.eigh(np.atleast_2d(np.cov((unit[guides] @ frame).T)))[1][:, -1]
+        levels = unit @ normal
+        low, middle, high = np.quantile(levels[guides], [(1 - OVERLAP) / 2, 0.5, (1 + OVERLAP) / 2])
+        parts = [rows[levels[rows] <= high], rows[levels[rows] >= low]]
+        if max(map(len, parts)) == len(rows):
+            return None
+        fits = _on_both_sides([self.fit(part, whole) for part in parts], Surface.plane(normal, middle))
+        helps = is_costly or self._loss(*fits) < GAIN * self._loss(whole)
+        return list(zip(fits, parts, strict=True)) if helps else None
+
+
+def _on_both_sides(fits: list[PatchFit], surface: Surface) -> list[PatchFit]:
+    return [replace(fit, patch=replace(fit.patch, sides=((surface, bool(i)),))) for i, fit in enumerate(fits)]

@@ -1,0 +1,126 @@
+"""Sample the surrogate's posterior for the record, until two samplers of different kinds agree.
+
+Runs of one sampler can agree with each other and all be wrong. SMC, for one, grows too narrow with many variables.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from pcksurrogate.space import Array
+from pymc_ext.calibration.limits import MOST_DISAGREEMENT
+from pymc_ext.calibration.options import Options, log_decision
+from pymc_ext.calibration.posterior import Builder
+from pymc_ext.calibration.sampling.chains import Chains
+from pymc_ext.calibration.sampling.cover import Cover
+from pymc_ext.calibration.sampling.draws import CHAINS, Draws, Sample
+from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
+from pymc_ext.samplers import Mixture, anneal_from
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The draws to return, the log evidence of independent SMC runs, and the distance to the `rival` sampler's sample.
+
+    The draws themselves lie as far as `rounding` from the larger sample out of which they were taken.
+    """
+
+    draws: Draws
+    log_evidences: Array
+    disagreement: float
+    rival: str = "smc"
+    rounding: float = 0.0
+
+
+def sample_posterior(
+    posterior: SurrogatePosterior,
+    builder: Builder,
+    cover: Cover,
+    sampler: str,
+    draws: int,
+    rng: np.random.Generator,
+    options: Options,
+    thorough: bool = True,
+) -> Sampled:
+    """SMC always runs: it gives the evidence and the chains' starts. More is tried only if it is to be `thorough`."""
+    chains, size = Chains(posterior, builder, cover, rng, options), max(draws, options.fewest_particles)
+    chained = sampler if sampler in ("nuts", "nutpie") else "dram"
+    particles, evidences = run_smc(posterior, cover, size, 1, rng, options)
+    samples = {"smc": particles, chained: chains.run(chained, particles, size, 1)}
+
+    def best() -> Sampled:
+        pairs = {pair: samples[pair[0]].distance(samples[pair[1]]) for pair in combinations(samples, 2)}
+        # SMC's draws are returned only if they are asked for.
+        for name in [sampler] if sampler != "auto" else list(samples)[1:]:
+            distance, pair = min((distance, pair) for pair, distance in pairs.items() if name in pair)
+            kept, rounding = samples[name].thinned(draws, rng)
+            found = Sampled(kept, evidences, distance, pair[pair[0] == name], rounding)
+            if is_good(found):
+                break
+        return found
+
+    def is_good(found: Sampled) -> bool:
+        r_hat, effective = found.draws.mixing
+        mixed = r_hat < options.well_mixed and effective > options.least_effective_share * CHAINS * draws
+        return found.disagreement < options.good_agreement * MOST_DISAGREEMENT and (mixed or draws < size)
+
+    found = best()
+    for effort in options.sampling_efforts if thorough else ():
+        if is_good(found):
+            break
+        log_decision(
+            "The samplers are %.2f apart, with an R-hat of %.3f.", found.disagreement, found.draws.mixing[0]
+        )
+        if sampler == "auto" and chains.suit_gradients() and "nuts" not in samples:
+            samples["nuts"] = chains.run("nuts", samples[chained], size, 1)
+        else:
+            samples[chained] = chains.run(chained, samples[chained], size, effort**2)
+        if not is_good(found := best()):
+            seen = [
+                Mixture.fit(sample.points[:: len(sample.points) // size], rng) for sample in samples.values()
+            ]
+            wider = replace(cover, mixture=Mixture.joined([cover.mixture, *seen], np.ones(1 + len(seen))))
+            samples["smc"], evidences = run_smc(posterior, wider, size, effort, rng, options)
+            found = best()
+    return found
+
+
+def run_smc(
+    posterior: SurrogatePosterior,
+    cover: Cover,
+    size: int,
+    effort: int,
+    rng: np.random.Generator,
+    options: Options,
+) -> tuple[Sample, Array]:
+    """Independent runs with `effort` times this many particles each, and their log evidences."""
+
+    def lifts(points: Array) -> Array:
+        return cover.lifts[cover.modes_of(posterior, points)] if np.ptp(cover.lifts) else np.ones(len(points))
+
+    def log_density(points: Array) -> Array:
+        return posterior.log_density(points) + np.log(lifts(points))
+
+    clouds = [
+        anneal_from(cover.mixture, log_density, effort * size, rng, *options.sampling_moves)
+        for _ in range(CHAINS)
+    ]
+    points, coordinates = np.vstack([cloud.points for cloud in clouds]), posterior.coordinates
+    weights = 1 / lifts(points)
+    heights = (
+        np.concatenate([cloud.log_density for cloud in clouds])
+        + np.log(weights)
+        - coordinates.log_volume(points)
+    )
+    draws = Draws(
+        coordinates.to_z(points).reshape(CHAINS, effort * size, -1),
+        "smc",
+        {"lp": heights.reshape(CHAINS, -1)},
+    )
+    evidences = np.array([cloud.log_mass for cloud in clouds]) + np.log(
+        weights.reshape(CHAINS, -1).mean(axis=1)
+    )
+    return Sample(draws, points, weights), evidences

@@ -1,0 +1,132 @@
+"""From a start to an optimum: a descent, and then remedies for as long as its fit is not as good as can be."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+
+from pcksurrogate.space import Array
+from pymc_ext.calibration.context import Context
+from pymc_ext.calibration.options import log_decision
+from pymc_ext.calibration.posterior import Linearization, Point
+from pymc_ext.calibration.search.descent import Descent
+from pymc_ext.calibration.search.optima import AnyOptimum, Optima, Optimum
+from pymc_ext.calibration.search.parallel import ConvergeInParallel, is_worth_it
+from pymc_ext.calibration.search.remedies import FollowLikelihood, Revive, StepOverJumps
+from pymc_ext.calibration.search.steps import Converge, TakeSteps
+from pymc_ext.calibration.tasks import Step, Task, Wait
+
+
+@dataclass(eq=False)
+class FindOptimum(Task):
+    """Descend from `origin` to an `optimum`, which may be a known one, and credit it with this many `starts`.
+
+    One that `is_local` wants the nearest optimum, and tries no remedy. Otherwise it has tried this many `remedies`,
+    of which the last `failures` gained nothing on the `last` point. It has `revived` inputs at these ends, and has
+    made these `probes` with long differences.
+    """
+
+    optima: Optima
+    origin: Point
+    context: Context
+    jacobian: Array | None = None
+    starts: int = 0
+    optimum: Optimum | None = None
+    is_local: bool = False
+    remedies: int = 0
+    failures: int = 0
+    last: Point | None = None
+    revived: list[Linearization] = field(default_factory=list)
+    probes: list[Point] = field(default_factory=list)
+
+    def start(self) -> Step:
+        landscape = self.optima.landscape
+        goal = AnyOptimum(landscape.options.converged, self.optima)
+        descent = Descent.at(landscape, self.origin, self.jacobian, goal, workers=self.context.batch_size)
+        self.optima.descents.append(descent)
+        steps = TakeSteps(descent, fresh=False)
+        return self._converge(steps) if self.jacobian is None else Wait(steps, self._converge)
+
+    def _converge(self, steps: TakeSteps) -> Step:
+        descent, options = steps.descent, self.optima.landscape.options
+        kind = ConvergeInParallel if is_worth_it(self.context, len(self.optima.descents)) else Converge
+        return Wait(kind(descent, options.most_jacobians), self._converged)
+
+    def _converged(
+        self, task: Converge | ConvergeInParallel | FollowLikelihood | Revive | StepOverJumps
+    ) -> Step:
+        optima, descent = self.optima, task.descent
+        optimum = optima.basin(descent.point)
+        # A remedy depends on chance, so one that failed at a known optimum is worth another try or two.
+        is_open = optimum is None or (
+            optimum.leads_to is None and optimum.starts < optima.landscape.options.retries
+        )
+        if is_open and (remedy := self._remedy(descent, optimum)) is not None:
+            return Wait(remedy, self._converged)
+        if optimum is None:
+            optima.visited.append(descent.point.unit)
+            optimum = optima.register(descent.linearization(), self.starts)
+        for end in self.revived:
+            if end.point.value < optimum.value - optima.landscape.options.mode_depth:
+                (optima.basin(end.point) or optima.register(end, 0)).leads_to = optimum
+        optimum.starts += self.starts
+        optima.descents.remove(descent)
+        optima.add_images()
+        self.optimum = optimum
+        log_decision(
+            "A descent ends in optimum %d, with a log posterior of %.1f.",
+            optima.found.index(optimum) + 1,
+            optimum.value,
+        )
+        if optima.needs_more_care():
+            log_decision("The best fit is still poor.", rule="stricter_after_poor_fit")
+        return None
+
+    def _remedy(self, descent: Descent, known: Optimum | None) -> Task | None:
+        """The next one to try, if the descent has ended below another, or in a poor fit. It may be a `known` optimum."""
+        optima, options, point = self.optima, descent.landscape.options, descent.point
+        height = point.value if known is None else known.value
+        residuals = descent.landscape.residuals(point if known is None else known.top.point)
+        is_lesser = height < optima.highest - (options.shallow if known is None else options.mode_depth)
+        if (
+            self.is_local
+            or self.remedies >= options.most_remedies
+            or not (is_lesser or optima.is_poor(residuals))
+        ):
+            return None
+        gained = self.last is None or point.value > self.last.value + descent.goal.tolerance(point)
+        self.failures, self.remedies, self.last = 0 if gained else self.failures + 1, self.remedies + 1, point
+        rng = np.random.default_rng([zlib.crc32(point.unit.round(4).tobytes()), self.remedies])
+        misfit = max(
+            optima.highest - point.value, (residuals @ residuals - len(residuals)) / 2, options.shallow
+        )
+        if known is None:
+            # A smooth simulator's descent ends where its model promises nothing.
+            optima.blocked += (
+                descent.model.gain(descent.step(options.first_radius)) > options.blocked * misfit
+            )
+        elif descent.jacobian.any():
+            descent.jacobian = (
+                descent.jacobian if known.value - point.value < options.shallow else known.top.jacobian
+            )
+            descent.move_to(point if known.value - point.value < options.shallow else known.top.point)
+            self.last = descent.point
+        else:
+            return None
+        tasks: list[Task | None] = [
+            FollowLikelihood.due(descent, rng) if options.follow_likelihood and known is None else None,
+            Revive.due(descent, rng) if options.revive_inputs else None,
+        ]
+        # Once the data are fitted, it is cheaper to test whether this end lies in that optimum's basin.
+        is_needed = not optima.found or optima.fits_poorly() or point.value > optima.best.value
+        if options.wide_differences and optima.blocked and is_needed and known is None:
+            tasks += [
+                StepOverJumps(descent, misfit, longest, rng, self.probes) for longest in options.wide_lengths
+            ]
+        task = next(islice(filter(None, tasks), self.failures, None), None)
+        if isinstance(task, Revive):
+            self.revived.append(descent.linearization())
+        return task

@@ -1,0 +1,42 @@
+"""DRAM with regions, against closed forms."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+from pymc_ext import compat
+from pymc_ext.samplers import Mixture
+from pymc_ext.samplers.dram import RegionalDRAM, Regions
+
+
+@pytest.mark.parametrize(("compiled", "draws"), [(True, 20_000), (False, 4000)])
+def test_poor_regions_and_a_lift_still_give_two_modes_and_a_bounded_variable(compiled, draws):
+    with pm.Model() as model:
+        pm.Beta("share", 2, 5)
+        pm.NormalMixture("x", [0.9, 0.1], [-3, 4], [0.2, 0.5])
+    covariances = np.array([np.diag([0.01, 0.1]), np.diag([0.1, 0.1]), np.diag([0.05, 0.02])])
+    mixture = Mixture(
+        np.array([0.3, 0.5, 0.2]), np.array([[0.2, -3.1], [0.4, 4.2], [0.5, -2.8]]), covariances
+    )
+    lifts = np.array([1, 5, 1.0])
+    step = RegionalDRAM(
+        Regions.of(mixture, lifts, [True, False]), model=model, steps_per_draw=10, compiled=compiled
+    )
+    compat.begin_chain(step, np.random.default_rng(0), 100, draws)
+    point, points = model.initial_point(0) | {"x": np.array(-3.0)}, []
+    for i in range(-100, draws):
+        if i == 0:
+            step.stop_tuning()
+        point = step.step(point)[0]
+        points.append([expit(point["share_logodds__"]), point["x"]])
+    share, x = (points := np.array(points[100:])).T
+    weights, slack = 1 / (lifts @ mixture.shares(points)[0]), draws**-0.5
+    assert np.mean(x > 0) == pytest.approx(0.5 / 1.4, abs=4 * slack)
+    assert np.average(x > 0, weights=weights) == pytest.approx(0.1, abs=2 * slack)
+    assert np.std(x[x > 0]) == pytest.approx(0.5, abs=4 * slack)
+    for cut in (0.1, 0.3, 0.6):
+        assert np.average(share < cut, weights=weights) == pytest.approx(
+            stats.beta.cdf(cut, 2, 5), abs=3 * slack
+        )
