@@ -1,13 +1,17 @@
 """`calibrate` against exact posteriors: accuracy, the verdict's honesty, coverage and cost.
 
-Run: python -m benchmarks.calibration [exact] [realistic] [starved] [starved_realistic] [coverage]
+Run: python -m benchmarks.calibration [exact] [realistic] [harder] [pitfalls] [starved] [starved_realistic] [coverage]
 """
+
+import os
 
 import numpy as np
 
 import pymc_ext as px
 from benchmarks.common import main, peak_gigabytes, show, timed, trials
+from benchmarks.pitfalls import MAKERS
 from benchmarks.problems import PROBES, REALISTIC, T, available, problem
+from benchmarks.yardstick.record import continued, label
 from pymc_ext.diagnostics.regions import scalar_draws
 
 # Budgets around those at which each problem starts to be solved, where the verdict is hardest.
@@ -44,21 +48,30 @@ def attempt(name, seed, runs=None):
         "mean_error": float(mean_error),
         "sd_error": float(sd_error),
         "wrong": bool(mean_error > 0.5 or sd_error > 0.4),
-        "evidence_error": abs(result.log_evidence - (known.log_evidence or np.nan)),
+        "evidence_error": float(abs(result.log_evidence - (known.log_evidence or np.nan))),
         "mode": float(known.mode(draws).mean()) if known.mode else np.nan,
         "seconds": seconds,
         "GB": peak_gigabytes(),
     }
 
 
-def ten_seeds(title, cases, mean_limit):
-    """`cases` are problems, each with a budget or None. Errors are the worst among the trusted results."""
-    table = trials(attempt, [(name, seed, runs) for seed in range(10) for name, runs in cases])
-    table["good"] = table["trusted"] & (table["mean_error"] < mean_limit) & (table["sd_error"] < 0.15)
+def many_seeds(title, cases, mean_limit, seeds=10):
+    """`cases` are problems, each with a budget or None. Errors are the worst among the trusted results.
+
+    PCK_SEEDS sets another number of seeds. Trials are kept on disk, so a later call with more goes on from them.
+    """
+    jobs = [
+        (name, seed, runs) for seed in range(int(os.environ.get("PCK_SEEDS", seeds))) for name, runs in cases
+    ]
+    table = continued(f"{label()}-references", attempt, jobs)
+    table["right"] = (table["mean_error"] < mean_limit) & (table["sd_error"] < 0.15)
+    table["good"] = table["trusted"] & table["right"]
     table["wrong"] &= table["trusted"]
     errors = ["mean_error", "sd_error", "evidence_error"]
     table[[*errors, "mode"]] = table[[*errors, "mode"]].where(table["trusted"])
     summary = table.groupby(["problem", "budget"], sort=False).agg(
+        seeds=("seed", "size"),
+        exact=("right", "sum"),
         trusted=("trusted", "sum"),
         exact_and_trusted=("good", "sum"),
         wrong_and_trusted=("wrong", "sum"),
@@ -73,11 +86,20 @@ def ten_seeds(title, cases, mean_limit):
 
 
 def exact():
-    ten_seeds("Ten seeds of each probe", [("EI", 350), *((name, None) for name in available(PROBES))], 0.15)
+    many_seeds("The probes", [("EI", 350), *((name, None) for name in available(PROBES))], 0.15)
 
 
 def realistic():
-    ten_seeds("Ten seeds of each realistic problem", [(name, None) for name in available(REALISTIC)], 0.2)
+    many_seeds("The realistic problems", [(name, None) for name in available(REALISTIC)], 0.2)
+
+
+def harder():
+    names = ["rat43", "mgh17", "refraction", "theoph", "shear", "lanczos3", "k2_24", "hbv"]
+    many_seeds("The harder published problems", [(name, None) for name in available(names)], 0.2)
+
+
+def pitfalls():
+    many_seeds("Posteriors that are easily incomplete", [(name, None) for name in MAKERS], 0.2, seeds=20)
 
 
 def verdicts(title, jobs):
@@ -128,4 +150,4 @@ def coverage():
 
 
 if __name__ == "__main__":
-    main(exact, realistic, starved, starved_realistic, coverage)
+    main(exact, realistic, harder, pitfalls, starved, starved_realistic, coverage)

@@ -1,14 +1,8 @@
-"""What `calibrate` and `fit` cost in runs and in time, beside other methods and an earlier release.
+"""What `calibrate` costs in runs and in time, beside other methods.
 
-Run: python -m benchmarks.cost [least_squares] [vbmc] [against_runs] [own_time] [fit_time]
+Run: python -m benchmarks.cost [least_squares] [vbmc] [against_runs] [own_time]
 """
 
-import json
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
 import time
 
 import numpy as np
@@ -16,13 +10,10 @@ from matplotlib.figure import Figure
 
 import pcksurrogate as pck
 import pymc_ext as px
-from benchmarks import direct, published
-from benchmarks.common import RESULTS, main, show, trials
-from benchmarks.own_time import FITTED
-from benchmarks.problems import REALISTIC, ROOT, available, problem
+from benchmarks import direct
+from benchmarks.common import RESULTS, main, peak_gigabytes, show, timed, trials
+from benchmarks.problems import REALISTIC, available, problem
 from pymc_ext.diagnostics.regions import scalar_draws
-
-RELEASED = "6a0e21c"
 
 
 def peer_attempt(method, name, seed):
@@ -96,31 +87,22 @@ def against_runs():
     figure.savefig(RESULTS / "error_against_runs.png", dpi=110)
 
 
-def time_in(folder, release, task, name):
-    data = {"PCK_PROBLEMS": str(published.FOLDER.resolve()), "PYTHONPATH": str(folder)}
-    command = [sys.executable, "-W", "ignore", "-m", "benchmarks.own_time", task, name]
-    printed = subprocess.check_output(command, cwd=folder, env=os.environ | data)
-    return {"problem": name, "release": release} | json.loads(printed)
-
-
-def in_both_releases(task, names):
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        shutil.copytree(ROOT / "benchmarks", f"{folder}/benchmarks", dirs_exist_ok=True)
-        releases = [(folder, RELEASED), (ROOT, "this")]
-        return trials(time_in, [(*release, task, name) for name in names for release in releases])
+def own_seconds(name):
+    """The time that is not the simulator's. A first, short call fills the caches of compiled code."""
+    known = problem(name)
+    known.calibrate(0, 4 * len(known.bounds) + 40, progress=False)
+    result, seconds = timed(lambda: known.calibrate(0, 1000, progress=False))
+    row = {"problem": name, "parameters": len(known.bounds), "runs": result.runs.sizes["run"]}
+    return row | {"seconds": seconds - float(result.runs["seconds"].sum()), "GB": peak_gigabytes()}
 
 
 def own_time():
-    table = in_both_releases("calibration", available(published.MODELS))
-    show("Time apart from the simulator's, with a budget of 1,000", table)
-    show("In all", table.groupby("release").agg({"seconds": "sum", "GB": "max"}).reset_index())
-
-
-def fit_time():
-    show("An automatic fit where no break is slanted", in_both_releases("fit", FITTED))
+    names = available(["kirby2", "boehm", "refraction", "rahman", "hbv", "bruno", "theoph", "fifty"])
+    show(
+        "Time apart from the simulator's, with a budget of 1,000",
+        trials(own_seconds, [(name,) for name in names]),
+    )
 
 
 if __name__ == "__main__":
-    main(least_squares, vbmc, against_runs, own_time, fit_time)
+    main(least_squares, vbmc, against_runs, own_time)

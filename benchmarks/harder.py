@@ -1,4 +1,4 @@
-"""Eight published problems that are not smooth, have many modes, or are large. docs/benchmarks.md credits them.
+"""Eight published problems that are not smooth, have many modes, or are large. docs/benchmarks/data.md credits them.
 
 The models are those of the yardstick. Each function here gives a model's data.
 """

@@ -1,4 +1,4 @@
-"""Small problems on which a posterior is easily trusted and yet incomplete. Their references are grids or closed forms."""
+"""Small problems whose posterior is easily trusted and yet incomplete, with grids as references."""
 
 import numpy as np
 from scipy import stats

@@ -17,7 +17,7 @@ from pcksurrogate.models import tds
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
-# Other people's measurements are not part of this repository. See docs/benchmarks.md.
+# Other people's measurements are not part of this repository. See docs/benchmarks/data.md.
 DATA = Path(os.environ.get("PCK_DATA", ROOT.parent / "shared" / "data"))
 TDS_BOUNDS = {"dH1": (-40, -10), "dH2": (-40, -10), "logN1": (-7, -2), "logN2": (-7, -2)}
 
@@ -310,6 +310,14 @@ def field():
     )
 
 
+def fifty():
+    """As many parameters as are allowed, all of which the data fix. It has no reference."""
+    matrix = np.random.default_rng(0).normal(size=(100, 50))
+    return synthetic(
+        lambda x: matrix @ np.sin(x), {f"x{i}": (-1, 1) for i in range(50)}, np.full(50, 0.2), 0.1
+    )
+
+
 def published_problem(name):
     """Its reference gives the logarithms of the parameters whose prior is uniform in those."""
     simulator, bounds, observed, sigma = (
@@ -342,7 +350,7 @@ def by_name(*makers):
 
 
 SYNTHETIC = by_name(sharp_traps, tiny, ridge, modes, unseen, kink, jump, cliff, failing, eight, aquifer)
-OTHERS = by_name(himmelblau, lynx_hare, kirby2_rounded, kirby2_no_sigma, decay, field)
+OTHERS = by_name(himmelblau, lynx_hare, kirby2_rounded, kirby2_no_sigma, decay, field, fifty)
 # Each of the first group probes one difficulty. The second is like the models that users bring.
 PROBES = [
     "EI",
@@ -366,7 +374,7 @@ def available(names):
         )
     for name in filter(missing.get, names):
         print(
-            f"{name} is left out: set {missing[name]} to its data, as docs/benchmarks.md says.",
+            f"{name} is left out: set {missing[name]} to its data, as docs/benchmarks/data.md says.",
             file=sys.stderr,
         )
     return [name for name in names if name not in missing]

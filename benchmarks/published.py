@@ -1,4 +1,4 @@
-"""Six published problems with measured data, written from their equations. docs/benchmarks.md credits them.
+"""Six published problems with measured data, written from their equations. docs/benchmarks/data.md credits them.
 
 Each function returns the simulator, the bounds, the measurements and their sd.
 """

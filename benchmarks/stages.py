@@ -29,7 +29,9 @@ FESTIM_GRIDS = (0.15, 0.2), (0.1, 0.3), (0.1, 0.2), (0.1, 0.1), (0.05, 0.1), (0.
 
 def present():
     if missing := [name for name in MEASURED if not (DATA / name).is_dir()]:
-        print(f"{', '.join(missing)} are left out. docs/benchmarks.md says where their measurements are.")
+        print(
+            f"{', '.join(missing)} are left out. docs/benchmarks/data.md says where their measurements are."
+        )
     return [name for name in MEASURED if name not in missing]
 
 

@@ -64,7 +64,7 @@ def report(title, jobs):
 def river():
     if not (DATA / "hymod").is_dir():
         print(
-            "The river is left out, since its measurements are missing. docs/benchmarks.md says where they are."
+            "The river is left out, since its measurements are missing. docs/benchmarks/data.md says where they are."
         )
         return
     cases = known.HYMOD_CASES.items()

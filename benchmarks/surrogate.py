@@ -226,6 +226,9 @@ def on_elements(fit, X, y, start):
     return predict, predictors[element_of(HELD_OUT[0])]
 
 
+BATCH_SIZES = 10, 100, 1000
+
+
 def against_peers(single):
     X = pck.mipt(SQUARE, 2880, random_state=0)
     y, true, point = dropwave(X), dropwave(HELD_OUT), HELD_OUT[:1].copy()
@@ -263,6 +266,11 @@ def against_peers(single):
         }
         for key in fits
     ]
+    for size in () if single else BATCH_SIZES:
+        at = np.random.default_rng(0).uniform(*np.transpose(SQUARE), (size, 2))
+        timings = in_turns({key: partial(predict, at) for key, ((predict, _), _) in fitted.items()}, 4, 5)
+        for row, key in zip(rows, fits, strict=True):
+            row[f"{size:,} points (µs a point)"] = 1e6 * timings[key][1] / size
     show("Drop-Wave, 2,880 points", rows)
 
 

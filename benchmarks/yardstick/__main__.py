@@ -1,11 +1,13 @@
-"""Run: python -m benchmarks.yardstick [quick] [tuning] [ablation] [set_aside]
+"""Run: python -m benchmarks.yardstick [quick] [tuning] [ablation] [set_aside] [larger_budget]
 
 `quick` takes about ten minutes on two cores. Tune on it and on `tuning`, and never on `set_aside`.
 """
 
+import os
 import sys
 
 import numpy as np
+import pandas as pd
 from scipy.stats import kstest
 
 from benchmarks import published
@@ -13,7 +15,7 @@ from benchmarks.common import main, show
 from benchmarks.yardstick.record import continued, label
 from benchmarks.yardstick.trial import FIRST_SEED_ASIDE, KIND, NEED_TABLES, SET_ASIDE, run_trial, scored
 
-BUDGET = 1000
+BUDGET, LARGER_BUDGET = 1000, 3000
 
 
 def jobs(seeds, aside=False):
@@ -42,7 +44,7 @@ def report(title, table):
 
 
 def quick_jobs(seeds, aside=False):
-    """No trial of theoph has been trusted, and one takes as long as twenty others."""
+    """A trial of theoph takes as long as ten others."""
     return [job for job in jobs(seeds, aside) if job[0] != "theoph"]
 
 
@@ -60,10 +62,25 @@ def ablation():
     show("Each rule switched off, on four seeds", ablate(quick_jobs(range(4))))
 
 
+def aside():
+    """Twelve seeds of every model, or as many as PCK_SEEDS says."""
+    seeds = range(FIRST_SEED_ASIDE, FIRST_SEED_ASIDE + int(os.environ.get("PCK_SEEDS", 12)))
+    return continued(label(), run_trial, jobs(seeds, aside=True))
+
+
 def set_aside():
-    seeds = range(FIRST_SEED_ASIDE, FIRST_SEED_ASIDE + 4)
-    report("The seeds and models that are set aside", continued(label(), run_trial, quick_jobs(seeds, True)))
+    report("The seeds and models that are set aside", aside())
+
+
+def larger_budget():
+    """Only the trials that were not trusted are repeated, as a user would do."""
+    table = aside()
+    again = [(name, seed, LARGER_BUDGET) for name, seed, _ in table.loc[~table["trusted"], "job"]]
+    report(
+        "The same, with a larger budget",
+        pd.concat([table[table["trusted"]], continued(label(), run_trial, again)]),
+    )
 
 
 if __name__ == "__main__":
-    main(quick, tuning, ablation, set_aside)
+    main(quick, tuning, ablation, set_aside, larger_budget)

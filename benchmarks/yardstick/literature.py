@@ -1,4 +1,4 @@
-"""Eight published models, written from their equations. docs/benchmarks.md credits them.
+"""Eight published models, written from their equations. docs/benchmarks/data.md credits them.
 
 Each function returns the simulator, the bounds and the noise's sd. Some take their design, such as the times of
 the measurements, from other people's tables.

@@ -26,7 +26,7 @@ SET_ASIDE, FIRST_SEED_ASIDE = ("rat43", "adsorption", "ponds", "lockdown", "thin
 NEED_TABLES = (*published.MODELS, "rat43", "hbv", "k2_24", "theoph")
 # The simulator is run on this many draws, to rank the truth's likelihood and to weigh them.
 WEIGHED = 400
-# Draws that have been weighed already are moved by Metropolis instead, with this many runs, or a fifth for a slow model.
+# Draws that have been weighed already are moved by Metropolis instead: with this many runs, or a fifth if slow.
 MOVES, SLOW = 40_000, ("boehm", "rahman")
 
 

@@ -49,7 +49,7 @@ class Trend:
 
 
 def fit_trend(unit: Array, outputs: Array, weights: Array, tolerance: Array) -> Trend:
-    """Fit (n, m) outputs by weighted least squares. An output gets no further term once its error is below `tolerance`."""
+    """Fit (n, m) outputs by weighted least squares. An output needs no error below its `tolerance`."""
     low, high = np.quantile(unit[weights >= np.median(weights)], [0, 1], axis=0)
     centre, half_width = (low + high) / 2, np.where(high - low > 1e-14, (high - low) / 2, 1.0)
     table = _polynomials((unit - centre) / half_width)
@@ -116,7 +116,7 @@ def _select(
 
 
 def _neighbours(taken: list[Term], dimension: int) -> list[Term]:
-    """The candidates that the last term brings: itself and any parent times an input in use, and a new input's products."""
+    """The new candidates: the last term and its parents times each input in use, and a new input's products."""
     last = taken[-1]
     if not last:
         return [(axis,) * power for power in (1, 2) for axis in range(dimension)]

@@ -193,7 +193,7 @@ def _add_trend(
     chain: Array,
     slopes: Array,
 ) -> None:
-    """Add a patch's trend to `mean`, and `weight` times its derivatives to those that `slopes` has after its first row."""
+    """Add a patch's trend to `mean`, and `weight` times its derivatives to the later rows of `slopes`."""
     free, degrees, at = len(unit), layout[DEGREE] + 1, layout[trend + TREND_AT]
     table, table_slopes = work[: free * degrees], work[free * degrees :]
     for axis in range(free):

@@ -108,7 +108,8 @@ class Packed:
     def _lay_out(self) -> tuple[Array, Array]:
         domain, boxes = self.domain, list(self.tree.walk())
         trends = [patch.trend for patch in self.patches if patch.trend is not None]
-        degree = max(int(part.exponents.max()) for part in (*self._laid_out, *trends))
+        exponents = [element.exponents for element in self._laid_out] + [trend.exponents for trend in trends]
+        degree = max(int(powers.max()) for powers in exponents)
         header = [
             self.inputs,
             domain.dimension,

@@ -64,7 +64,7 @@ def _fit(kernel: Array, labels: Array, penalty: float) -> SVC:
     with warnings.catch_warnings():
         # Labels that no boundary separates converge slowly, and lose the cross-validation anyway.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return SVC(C=penalty, kernel="precomputed", max_iter=200_000, random_state=0).fit(kernel, labels)
+        return SVC(C=penalty, kernel="precomputed", max_iter=40_000, random_state=0).fit(kernel, labels)
 
 
 def _mistakes(kernel: Array, labels: Array, penalty: float) -> int:

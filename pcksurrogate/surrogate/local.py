@@ -35,7 +35,7 @@ ROWS_PER_INPUT = 8
 # Logarithms of the nugget for each unit of `noise_shape`, among which leaving rows out chooses.
 LOOSENESSES = -16.0, -11.0, -6.0, -1.0
 # Components of the outputs are dropped while their summed squares stay below this share of the error's.
-NEGLIGIBLE = 0.01
+NEGLIGIBLE = 0.05
 # A linear trend is exact if it misses no output by more than this share of its scale.
 EXACT = 1e-6
 # No sparse trend is sought for a fit whose errors over all outputs are below this, in units of their scale.
@@ -146,7 +146,6 @@ def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchF
     trend = legendre_matrix(offsets @ region.whitener, exponents)
     if size < dimension + 3 or np.linalg.cond(trend) > 1e7:
         exponents, trend = exponents[:1], trend[:, :1]
-
     elif size > 2 * len(exponents) and (plain := _linear_fit(samples, region, exponents)) is not None:
         return plain
 

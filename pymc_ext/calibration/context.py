@@ -61,7 +61,7 @@ class Context:
 
     @property
     def takes_turns(self) -> bool:
-        """Whether the search and the refinement do. Many workers let both go on at once, and a small budget has no room."""
+        """Whether the search and the refinement do. Many workers let both go on at once, and a small budget cannot."""
         options = self.options
         is_large = self.question.runs >= options.turns_budget * (self.domain.dimension + 4)
         return options.turns and is_large and not self.has_many_workers

@@ -94,7 +94,7 @@ class RefineAndCheck(Task):
             return False
         runs = self._runs_to_check(error)
         return runs <= options.optimism * self._left and (
-            runs < (other := self._cost_of_going_on(error)) or other > self._left
+            runs + options.for_accuracy < (other := self._cost_of_going_on(error)) or other > self._left
         )
 
     @property
@@ -199,7 +199,7 @@ class RefineAndCheck(Task):
 
 @dataclass(eq=False)
 class RunCheck(Task):
-    """Run the simulator at `count` more of the answer's draws, its `rows`, and compare. It `helped` if there were any."""
+    """Run the simulator at `count` more of the answer's draws, its `rows`, and compare. It `helped` if any was new."""
 
     refinement: Refinement
     answer: Answer

@@ -32,8 +32,6 @@ class Options:
     wide_differences: bool = _rule()
     # Where a descent ends with inputs that have no effect, draw those again.
     revive_inputs: bool = _rule()
-    # From a lesser end, seek the likelihood's own optimum on the linear model.
-    follow_likelihood: bool = _rule()
     # Test whether a plateau leads to a mode, by giving its dead inputs that one's values.
     cross_plateaus: bool = _rule()
     # Count the ends in one basin as one optimum.
@@ -210,13 +208,11 @@ class Options:
     blocked: float = 0.05
     # The longest differences that are tried in turn.
     wide_lengths: tuple[float, ...] = (0.15, 0.05)
-    # A direction is dead if the posterior's curvature along it is below this. Candidates are drawn along it this many times,
-    # and again for this many starts that end there.
+    # A direction is dead if the posterior's curvature along it is below this. Candidates are drawn along it up to
+    # this many times, and a plateau is crossed from at most this many of its ends.
     dead: float = 15.0
     revival_tries: int = 3
-    retries: int = 3
-    # The starts on a linear model.
-    linear_starts: int = 24
+    plateau_tries: int = 3
 
     # ---- The search: symmetries
     # At most this many are tested, and a group has at most this many members.
@@ -399,10 +395,11 @@ class Options:
     least_effective_share: float = 0.25
     good_agreement: float = 0.8
     sampling_efforts: tuple[int, ...] = (2, 4)
-    # DRAM has at most this many regions for each mode, and in all, and they are fitted this many times over. Between two draws it takes this many steps, and this many more for each
-    # variable. It tunes for this many draws, and makes this many times the draws that are kept.
+    # DRAM has at most this many regions for each mode, and in all. They are fitted this many times over.
     most_regions: tuple[int, int] = (20, 120)
     mixture_fits: int = 5
+    # Between two draws it takes this many steps, and this many more for each variable. It tunes for this many draws,
+    # and makes this many times the draws that are kept.
     dram_steps: tuple[float, float] = (2, 0.6)
     dram_tuning: int = 100
     dram_surplus: int = 2
@@ -421,6 +418,8 @@ class Options:
     trend_rounds: int = 3
     slowest_decay: float = 0.3
     fastest_decay: float = 2.0
+    # Another round is preferred unless it costs this many runs more, since it also improves the tails.
+    for_accuracy: int = 40
     # A longer check is tried if it seems to need at most this many times the runs that are left. It begins with this
     # share of those, and grows by at least this many.
     optimism: float = 1.3

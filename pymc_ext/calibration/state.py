@@ -187,14 +187,16 @@ class State:
             inference.findings = self.findings
             return
         # A search that has more to try keeps a share of the runs for its next turn.
-        share = self.context.options.next_turn * (
-            search.kept is None and self.context.takes_turns and not search.finished
+        has_turn = (
+            search.kept is None
+            and self.context.takes_turns
+            and not (search.finished or self.noise.is_hopeless)
         )
-        reserve = 0 if self.noise.is_hopeless else int(share * self.context.left)
+        reserve = int(self.context.options.next_turn * self.context.left) if has_turn else 0
         self._begin_inference(self.findings, None if inference is None else inference.refinement, reserve)
 
     def _next_turn(self, search: Search) -> bool:
-        """Hand the runs that are left to whichever of the search and the refinement has more to do. False if neither has."""
+        """Hand the runs that are left to the search, or else to the refinement. False if neither needs them."""
         inference, context = self.inference, self.context
         assert inference is not None and self.findings is not None
         if not search.finished and not self.noise.is_hopeless and context.spent > self.search_ended_at:

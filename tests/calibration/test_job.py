@@ -202,7 +202,7 @@ def test_descents_without_a_state_are_taken_up_from_their_runs(result, rounding)
     X = searched * (1 + rounding * np.random.default_rng(0).standard_normal(searched.shape))
     found = calibrate(previous=(X, decay(X)))
     assert_matches_quadrature(found)
-    assert found.check.starts >= 4 and np.sum(found.runs["purpose"] == "search") < len(X) / 2
+    assert found.check.starts >= 3 and np.sum(found.runs["purpose"] == "search") < len(X) / 2
 
 
 def test_another_seed_makes_starts_of_its_own(result):

@@ -78,7 +78,8 @@ def test_no_check_is_tried_until_new_runs_have_borne_the_surrogate_out(seed):
         (stage := Stage()).begin(AddRuns(refinement, uncertainty, 12))
         carry_out(stage, context, design.dot)
     refinement.fit()
-    assert (uncertainty := refinement.sample(survey=False)).is_explored() and uncertainty.error < 0.2
+    uncertainty = refinement.sample(survey=False)
+    assert uncertainty.is_explored() and uncertainty.error < 0.2
     refinement.error_ratios = [np.full(12, 1e12)]
     assert refinement.sample(survey=False).error > 1
 

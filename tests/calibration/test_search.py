@@ -49,7 +49,7 @@ def descend(landscape, simulator, kind=Converge):
 
 
 def search(simulator, observed, runs, seed=0):
-    context = context_of(BOUNDS, len(T), observed=observed, sigma=SIGMA, runs=2 * runs)
+    context = context_of(BOUNDS, len(T), observed=observed, sigma=SIGMA, runs=10 * runs)
     stage = Search.beginning(context, 0, np.random.default_rng(seed))
     carry_out(stage, context, simulator, runs)
     return stage.findings()

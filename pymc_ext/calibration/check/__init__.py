@@ -1,7 +1,7 @@
 """The check: may this posterior be trusted?
 
-A `comparison` sets the surrogate beside fresh runs of the simulator. `shift` says how far that could move the means and sds. `refusals` has each reason for distrust, and the
-`verdict` collects them.
+A `comparison` sets the surrogate beside fresh runs of the simulator. `shift` says how far that could move the
+means and sds. `refusals` has each reason for distrust, and the `verdict` collects them.
 """
 
 from pymc_ext.calibration.check.answer import Answer

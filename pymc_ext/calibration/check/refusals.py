@@ -153,9 +153,9 @@ def of_weights(weights: WeightFigures) -> Refusal | None:
     consequence = f"so {describe_shift(shift)}"
     if not are_usable:
         consequence = (
-            f"and the importance weights are too uneven to tell how far the posterior would move: they have an effective "
-            f"share of {share:.0%} (limit {limits.LEAST_EFFECTIVE_SHARE:.0%}) and Pareto k {tail:.2f} "
-            f"(limit {limits.most_pareto_k(count):.2f})"
+            f"and the importance weights are too uneven to tell how far the posterior would move: they "
+            f"have an effective share of {share:.0%} (limit {limits.LEAST_EFFECTIVE_SHARE:.0%}) and Pareto k "
+            f"{tail:.2f} (limit {limits.most_pareto_k(count):.2f})"
         )
     return Refusal(
         Reason.INACCURATE,
@@ -209,7 +209,7 @@ def of_mixing(sampled: Sampled) -> Refusal | None:
     if sampled.disagreement > limits.MOST_DISAGREEMENT:
         return Refusal(
             Reason.SAMPLERS_DISAGREE,
-            f"Two samplers disagree: the means, sds or tails of {sampled.draws.sampler.upper()} and {sampled.rival.upper()} "
+            f"Two samplers disagree: the means, sds or tails of {sampled.pair} "
             f"differ by {sampled.disagreement:.2f} sd (limit {limits.MOST_DISAGREEMENT}). {cure}",
         )
     if sampled.rounding > limits.MOST_DISAGREEMENT:

@@ -52,7 +52,7 @@ class Shift:
         variance = max(np.mean(design * (weights - 1) ** 2), np.expm1(np.cov(logs, aweights=design)))
         terms = (design * (weights - 1))[:, None] * features[:, rows]
         # However few draws hold a variance, its error is no larger than that of one weight.
-        sizes = np.minimum(np.mean(features**2, axis=1) / count, [[1], [1 / 4]])
+        sizes = np.minimum(np.mean(features**2, axis=1) / count, np.array([[1], [1 / 4]]))
         errors = np.sqrt(np.maximum(terms.var(axis=1, ddof=1) / count, variance * sizes))
         shifts, most = (
             np.abs(terms.mean(axis=1)),

@@ -106,9 +106,10 @@ def judge(
     noise: Array | None,
     ended: bool = True,
 ) -> Verdict:
-    """Judge the `sampled` draws, by the `comparison` at some of them and its `weights`. A job that has not `ended` is never trusted.
+    """Judge the `sampled` draws, by the `comparison` at some of them and its `weights`.
 
-    `hidden_mass` and `open_ridges` are the refinement's. `noise` is the simulator's own in each output, in units of σ, if it was measured.
+    `hidden_mass` and `open_ridges` are the refinement's. `noise` is the simulator's own in each output, in units of σ,
+    if it was measured. A job that has not `ended` is never trusted.
     """
     of_runs = [
         refusals.of_search(search),
@@ -153,11 +154,12 @@ def judge(
 def _grounds_for_trust(weights: WeightFigures, sampled: Sampled, search: SearchSummary) -> str:
     count, modes = weights.count, [optimum for optimum in search.optima if optimum["in_posterior"]]
     if weights.corrected:
-        accuracy = f"The draws were weighted by the simulator's own likelihood, {weights.share * count:.0f} effective ones of {count}:"
+        effective = f"{weights.share * count:.0f} effective ones of {count}"
+        accuracy = f"The draws were weighted by the simulator's own likelihood, which leaves {effective}, so"
     else:
         accuracy = f"By the simulator's own likelihood on {count} fresh posterior draws,"
     goal = "the best optimum" if len(modes) == 1 else f"the {len(modes)} modes"
     return (
-        f"{accuracy} {refusals.describe_shift(weights.shift)}. {sampled.draws.sampler.upper()} and {sampled.rival.upper()} "
-        f"agree. Of {search.starts} starts, {sum(mode['starts'] for mode in modes)} led to {goal}."
+        f"{accuracy} {refusals.describe_shift(weights.shift)}. {sampled.pair} agree. "
+        f"Of {search.starts} starts, {sum(mode['starts'] for mode in modes)} led to {goal}."
     )

@@ -284,12 +284,18 @@ class Landscape:
         def change(moves: Array) -> Array:
             return self.target.terms(point.z, point.outputs + moves)[1] - here
 
-        moves = (OUTPUT_STEPS[:, None, None] * directions).reshape(-1, len(self.scale))
-        bends = -(change(moves) + change(-moves)).reshape(len(OUTPUT_STEPS), -1)
-        # The first step that bends enough, or else the last before the likelihood's support ends.
-        enough = np.vstack([bends[:-1] > 0.5 + 1e-8 * abs(here), np.ones(len(sizes), bool)])
-        enough[:-1] |= np.isinf(bends[1:])
-        lengths = OUTPUT_STEPS[np.argmax(enough, axis=0)]
+        def bends_by(steps: Array) -> Array:
+            moves = (steps[:, None, None] * directions).reshape(-1, len(self.scale))
+            return -(change(moves) + change(-moves)).reshape(len(steps), -1)
+
+        # A step of one σ bends a Gaussian likelihood by one nat, and then no other need be tried.
+        lengths, least = np.ones(len(sizes)), 0.5 + 1e-8 * abs(here)
+        if not np.all((least < (bends := bends_by(np.ones(1)))) & (bends < 8)):
+            bends = bends_by(OUTPUT_STEPS)
+            # The first step that bends enough, or else the last before the likelihood's support ends.
+            enough = np.vstack([bends[:-1] > least, np.ones(len(sizes), bool)])
+            enough[:-1] |= np.isinf(bends[1:])
+            lengths = OUTPUT_STEPS[np.argmax(enough, axis=0)]
         gradient, curvature = _gradient_and_curvature(change, lengths[:, None] * directions)
         chain = (sizes / lengths)[:, None] * right
         return gradient @ chain, chain.T @ curvature @ chain

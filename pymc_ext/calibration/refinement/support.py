@@ -19,7 +19,7 @@ from pymc_ext.calibration.table import Table
 def fit_support(
     landscape: Landscape, table: Table, fits: list[PatchFit], peak: Point, essential: Array
 ) -> PatchFit:
-    """A patch that is positive where the `fits` apply. `essential` marks those of the runs that worked that fit well."""
+    """A patch that is positive where the `fits` apply. `essential` marks the good ones among the runs that worked."""
     target, options, region, worked = landscape.target, landscape.options, fits[0].patch.region, ~table.failed
     failures = fit_boundary(table.unit, worked, region)
     radius = region.radius(table.unit[worked])

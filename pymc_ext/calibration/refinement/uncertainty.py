@@ -46,7 +46,7 @@ def assess(
     tests: Array,
     surveyed: bool,
 ) -> Uncertainty:
-    """`error_ratios` are recent errors over those that the surrogate expected, and `tests` estimate what is ruled out wrongly."""
+    """`error_ratios` are recent errors over the expected ones, and `tests` estimate what is ruled out wrongly."""
     options, target, coordinates = modes[0].landscape.options, posterior.target, posterior.coordinates
     if not (live := [(mode, mode.particles) for mode in modes if mode.particles is not None]):
         raise NoMass

@@ -13,7 +13,8 @@ from pcksurrogate.errors import InputError
 from pymc_ext.calibration.check import Check
 
 # Version 2 added the search's figures to the check, and version 3 the best run, the modes and the forecasts.
-FORMAT_VERSION = 3
+# Version 4 added the check's shifts, missing mass and disagreement.
+FORMAT_VERSION = 4
 
 
 def _with_nan(value: Any) -> Any:

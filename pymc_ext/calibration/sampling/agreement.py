@@ -34,6 +34,13 @@ class Sampled:
     rival: str = "smc"
     rounding: float = 0.0
 
+    @property
+    def pair(self) -> str:
+        """The two samplers' names, for a message."""
+        return " and ".join(
+            name if name == "nutpie" else name.upper() for name in (self.draws.sampler, self.rival)
+        )
+
 
 def sample_posterior(
     posterior: SurrogatePosterior,

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import graph_inputs
 
 from pcksurrogate.space import Array
 from pcksurrogate.surrogate import packed_form
@@ -150,11 +153,15 @@ class Chains:
         import nutpie
 
         target = self._posterior.target
+        # nutpie tells shared variables apart by their names.
+        for i, variable in enumerate(graph_inputs([self._model.logp()])):
+            if isinstance(variable, SharedVariable) and variable.name is None:
+                variable.name = f"shared_{i}"
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            compiled = nutpie.compile_pymc_model(self._model, var_names=[], freeze_model=False)
+            compiled: Any = nutpie.compile_pymc_model(self._model, var_names=[], freeze_model=False)
             trace = nutpie.sample(
-                _starting_at(compiled, starts),
+                replace(compiled, initial_point_func=lambda seed: starts[seed % len(starts)].copy()),
                 draws=draws,
                 tune=tune,
                 chains=CHAINS,
@@ -173,12 +180,6 @@ class Chains:
             if name in figures
         ]
         return Draws(z, "nutpie", {RENAMED.get(name, name): figures[name].to_numpy() for name in names})
-
-
-def _starting_at(compiled: Any, starts: Array) -> Any:
-    from dataclasses import replace
-
-    return replace(compiled, initial_point_func=lambda seed: starts[seed % len(starts)].copy())
 
 
 def _kept(statistics: dict[str, Any]) -> list[str]:

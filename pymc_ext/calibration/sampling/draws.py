@@ -41,7 +41,7 @@ class Draws:
 
 @dataclass(frozen=True)
 class Sample:
-    """All the `draws` of one sampler, the same as (n, size) `points` in the sampling coordinates, and their `weights`."""
+    """All the `draws` of one sampler, the same as `points` in the sampling coordinates, and their `weights`."""
 
     draws: Draws
     points: Array

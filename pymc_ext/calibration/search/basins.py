@@ -1,4 +1,4 @@
-"""On kinks and jumps nearly every descent ends somewhere else. Ends within one basin of the posterior are one optimum."""
+"""On kinks and jumps nearly every descent ends somewhere else. The ends within one basin are one optimum."""
 
 from __future__ import annotations
 
@@ -61,7 +61,9 @@ class JoinBasin(Task):
         dips = rises.min() < -options.shallow - options.dip_share * gap
         if not dips and rises.mean() > options.rise_share * gap - options.shallow:
             return self._join()
-        self.ends = [self.lower.top, *self.lower.ends()][: options.retries] if options.cross_plateaus else []
+        self.ends = (
+            [self.lower.top, *self.lower.ends()][: options.plateau_tries] if options.cross_plateaus else []
+        )
         return self._cross_plateau()
 
     def _cross_plateau(self, last: FindOptimum | None = None) -> Step:

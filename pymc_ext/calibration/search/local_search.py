@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import zlib
 from dataclasses import dataclass, field
-from itertools import islice
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from pymc_ext.calibration.posterior import Linearization, Point
 from pymc_ext.calibration.search.descent import Descent
 from pymc_ext.calibration.search.optima import AnyOptimum, Optima, Optimum
 from pymc_ext.calibration.search.parallel import ConvergeInParallel, is_worth_it
-from pymc_ext.calibration.search.remedies import FollowLikelihood, Revive, StepOverJumps
+from pymc_ext.calibration.search.remedies import Revive, StepOverJumps
 from pymc_ext.calibration.search.steps import Converge, TakeSteps
 from pymc_ext.calibration.tasks import Step, Task, Wait
 
@@ -55,18 +54,11 @@ class FindOptimum(Task):
         kind = ConvergeInParallel if is_worth_it(self.context, len(self.optima.descents)) else Converge
         return Wait(kind(descent, options.most_jacobians), self._converged)
 
-    def _converged(
-        self, task: Converge | ConvergeInParallel | FollowLikelihood | Revive | StepOverJumps
-    ) -> Step:
+    def _converged(self, task: Converge | ConvergeInParallel | Revive | StepOverJumps) -> Step:
         optima, descent = self.optima, task.descent
-        optimum = optima.basin(descent.point)
-        # A remedy depends on chance, so one that failed at a known optimum is worth another try or two.
-        is_open = optimum is None or (
-            optimum.leads_to is None and optimum.starts < optima.landscape.options.retries
-        )
-        if is_open and (remedy := self._remedy(descent, optimum)) is not None:
-            return Wait(remedy, self._converged)
-        if optimum is None:
+        if (optimum := optima.basin(descent.point)) is None:
+            if (remedy := self._remedy(descent)) is not None:
+                return Wait(remedy, self._converged)
             optima.visited.append(descent.point.unit)
             optimum = optima.register(descent.linearization(), self.starts)
         for end in self.revived:
@@ -85,48 +77,29 @@ class FindOptimum(Task):
             log_decision("The best fit is still poor.", rule="stricter_after_poor_fit")
         return None
 
-    def _remedy(self, descent: Descent, known: Optimum | None) -> Task | None:
-        """The next one to try, if the descent has ended below another, or in a poor fit. It may be a `known` optimum."""
+    def _remedy(self, descent: Descent) -> Task | None:
+        """The next one to try, if the descent has ended below another, or in a poor fit."""
         optima, options, point = self.optima, descent.landscape.options, descent.point
-        height = point.value if known is None else known.value
-        residuals = descent.landscape.residuals(point if known is None else known.top.point)
-        is_lesser = height < optima.highest - (options.shallow if known is None else options.mode_depth)
-        if (
-            self.is_local
-            or self.remedies >= options.most_remedies
-            or not (is_lesser or optima.is_poor(residuals))
-        ):
+        residuals, lack = descent.landscape.residuals(point), optima.highest - point.value
+        could_be_better = lack > options.shallow or optima.is_poor(residuals)
+        if self.is_local or self.remedies >= options.most_remedies or not could_be_better:
             return None
         gained = self.last is None or point.value > self.last.value + descent.goal.tolerance(point)
         self.failures, self.remedies, self.last = 0 if gained else self.failures + 1, self.remedies + 1, point
-        rng = np.random.default_rng([zlib.crc32(point.unit.round(4).tobytes()), self.remedies])
-        misfit = max(
-            optima.highest - point.value, (residuals @ residuals - len(residuals)) / 2, options.shallow
-        )
-        if known is None:
-            # A smooth simulator's descent ends where its model promises nothing.
-            optima.blocked += (
-                descent.model.gain(descent.step(options.first_radius)) > options.blocked * misfit
-            )
-        elif descent.jacobian.any():
-            descent.jacobian = (
-                descent.jacobian if known.value - point.value < options.shallow else known.top.jacobian
-            )
-            descent.move_to(point if known.value - point.value < options.shallow else known.top.point)
-            self.last = descent.point
-        else:
-            return None
-        tasks: list[Task | None] = [
-            FollowLikelihood.due(descent, rng) if options.follow_likelihood and known is None else None,
-            Revive.due(descent, rng) if options.revive_inputs else None,
-        ]
+        misfit = max(lack, (residuals @ residuals - len(residuals)) / 2, options.shallow)
+        # A smooth simulator's descent ends where its model promises nothing.
+        optima.blocked += descent.model.gain(descent.step(options.first_radius)) > options.blocked * misfit
+        # The start was drawn by the job's seed, and so can seed the remedies.
+        rng = np.random.default_rng([zlib.crc32(self.origin.unit.round(4).tobytes()), self.remedies])
+        tasks: list[Task] = []
+        if options.revive_inputs and descent.model.flat_axes(options.dead).size:
+            tasks.append(Revive(descent, rng))
         # Once the data are fitted, it is cheaper to test whether this end lies in that optimum's basin.
         is_needed = not optima.found or optima.fits_poorly() or point.value > optima.best.value
-        if options.wide_differences and optima.blocked and is_needed and known is None:
-            tasks += [
-                StepOverJumps(descent, misfit, longest, rng, self.probes) for longest in options.wide_lengths
-            ]
-        task = next(islice(filter(None, tasks), self.failures, None), None)
-        if isinstance(task, Revive):
+        if options.wide_differences and optima.blocked and is_needed:
+            tasks += [StepOverJumps(descent, misfit, most, rng, self.probes) for most in options.wide_lengths]
+        if self.failures >= len(tasks):
+            return None
+        if isinstance(tasks[self.failures], Revive):
             self.revived.append(descent.linearization())
-        return task
+        return tasks[self.failures]

@@ -1,8 +1,8 @@
 """The search: descents from several starts, until little of the posterior can be missing.
 
-It begins with a design that is spread over the prior. Then `_next_task` decides what idle workers do: test symmetries, join
-optima in one basin, scan a rugged input, start anew, test a connection or screen the box. Last, any run that beats every
-optimum is followed up.
+It begins with a design that is spread over the prior. Then `_next_task` decides what idle workers do: test symmetries,
+join optima in one basin, scan a rugged input, start anew, test a connection or screen the box. Last, any run that
+beats every optimum is followed up.
 """
 
 from __future__ import annotations

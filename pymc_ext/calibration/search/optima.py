@@ -153,21 +153,15 @@ class Optima:
         If the optimum is too low to matter, it is enough that their outputs are alike. If it has been learned, it is
         enough that the run lies high within its region.
         """
-        landscape, options, best, size = self.landscape, self.landscape.options, None, len(point.unit)
+        options, best = self.landscape.options, None
         for optimum in sorted(self.found, key=lambda optimum: -optimum.value):
             best = best or optimum
             if point.value >= optimum.value + 1:
                 continue
-            is_learned = (
-                optimum.region is not None
-                and point.value > optimum.value - depth(size)
-                and optimum.region.radius(point.unit[None])[0] < options.learned_radius
-            )
             is_low = optimum.value < best.value - options.profile_depth
-            if is_learned or (is_low and self.is_like(point, optimum)):
+            if self._is_learned(point, optimum) or (is_low and self.is_like(point, optimum)):
                 return optimum
-            is_linear = landscape.linearization_error(optimum.top, point) < options.shallow + size / 2
-            if is_linear and not self._has_valley(point, optimum.top.point):
+            if self._is_near(point, optimum):
                 return optimum
         return None
 
@@ -196,39 +190,51 @@ class Optima:
             optimum.leads_to = higher if optimum.leads_to in gone else optimum.leads_to
 
     def learn(self, top: Linearization, peak: Point, region: Ellipsoid) -> None:
-        """The optimum at `top` has been refined in this `region`, whose best run is `peak`."""
-        for optimum in (optimum for optimum in self.found if optimum.top is top):
-            optimum.region, self.highest = region, max(self.highest, peak.value)
-            if peak.value > optimum.value + 1:
-                optimum.connected.append(top)
-                optimum.top, optimum.residuals = self.landscape.linearize(peak, top.jacobian), None
+        """The optimum at `top` has been refined in this `region`, whose best run is `peak`.
+
+        The lesser optima that lie high within it become a part of it.
+        """
+        if (optimum := next((optimum for optimum in self.found if optimum.top is top), None)) is None:
+            return
+        optimum.region, self.highest = region, max(self.highest, peak.value)
+        if peak.value > optimum.value + 1:
+            optimum.connected.append(top)
+            optimum.top, optimum.residuals = self.landscape.linearize(peak, top.jacobian), None
+        for other in list(self.found):
+            is_lesser = (
+                other.image_of is None and other is not optimum.original and other.value < optimum.value
+            )
+            if is_lesser and self._is_learned(other.top.point, optimum):
+                self.join(other, optimum)
 
     def add_images(self) -> None:
         """Add the mirror images of all optima, as far as the prior allows them. They cost no run."""
-        landscape = self.landscape
         for optimum in list(self.found):
-            if optimum.image_of is not None or optimum.images >= len(self.symmetries):
-                continue
-            optimum.images, top = len(self.symmetries), optimum.top
-            for symmetry in self.symmetries[1:]:
-                point = landscape.point_at(symmetry(top.point.unit), top.point.outputs, top.point.z)
-                if point.value == -np.inf:
-                    continue
-                known = self.basin(point := landscape.with_best_nuisance(point))
-                if known is None or known.top.point.value < self.best.value - landscape.options.profile_depth:
-                    self.found.append(
-                        Optimum(landscape.linearize(point, top.jacobian @ symmetry.matrix), image_of=optimum)
-                    )
-                elif known.original is not optimum and self.is_like(point, known):
-                    known.original.image_of = optimum
+            if optimum.image_of is None and optimum.images < len(self.symmetries):
+                optimum.images = len(self.symmetries)
+                for symmetry in self.symmetries[1:]:
+                    self._add_image(optimum, symmetry)
+        # An end that had the same outputs as an optimum may have been at one of its images.
         for optimum in self.found if self.symmetries else ():
-            for entry, count in list(optimum.equivalents):
+            for entry, starts in list(optimum.equivalents):
                 if (known := self.basin(entry.point)) is not None:
-                    optimum.equivalents.remove((entry, count))
-                    optimum.starts, known.starts = (
-                        optimum.starts - count * (known is not optimum),
-                        known.starts + count * (known is not optimum),
-                    )
+                    optimum.equivalents.remove((entry, starts))
+                    optimum.starts -= starts
+                    known.starts += starts
+
+    def _add_image(self, optimum: Optimum, symmetry: Symmetry) -> None:
+        landscape, top = self.landscape, optimum.top
+        point = landscape.point_at(symmetry(top.point.unit), top.point.outputs, top.point.z)
+        if point.value == -np.inf:
+            return
+        point = landscape.with_best_nuisance(point)
+        known = next((other for other in self.found if self._is_near(point, other)), None)
+        if known is None:
+            self.found.append(
+                Optimum(landscape.linearize(point, top.jacobian @ symmetry.matrix), image_of=optimum)
+            )
+        elif known.original is not optimum.original:
+            known.original.image_of = optimum.original
 
     def residuals(self) -> Array:
         """The best one's."""
@@ -237,12 +243,23 @@ class Optima:
             best.residuals = self.landscape.residuals(best.top.point)
         return best.residuals
 
-    def _has_valley(self, first: Point, second: Point) -> bool:
-        """Whether the posterior dips between two runs with linear outputs, as it can under heavy-tailed errors."""
-        landscape, shares = self.landscape, np.linspace(0, 1, 7)[:, None]
-        outputs = first.outputs + shares * (second.outputs - first.outputs)
-        heights = landscape.target.terms(second.z, outputs)[1]
-        return bool(heights.min() < min(heights[0], heights[-1]) - landscape.options.shallow)
+    def _is_learned(self, point: Point, optimum: Optimum) -> bool:
+        """Whether the run lies high within the region in which that optimum has been refined."""
+        if optimum.region is None or point.value < optimum.value - depth(len(point.unit)):
+            return False
+        return bool(optimum.region.radius(point.unit[None])[0] < self.landscape.options.learned_radius)
+
+    def _is_near(self, point: Point, optimum: Optimum) -> bool:
+        """Whether its linear model predicts this run, and the likelihood has no valley between the two.
+
+        Under heavy-tailed errors it can have one, even where the simulator is linear.
+        """
+        landscape, top, shallow = self.landscape, optimum.top.point, self.landscape.options.shallow
+        if not landscape.linearization_error(optimum.top, point) < shallow + len(point.unit) / 2:
+            return False
+        outputs = point.outputs + np.linspace(0, 1, 7)[:, None] * (top.outputs - point.outputs)
+        heights = landscape.target.terms(top.z, outputs)[1]
+        return bool(heights.min() >= min(heights[0], heights[-1]) - shallow)
 
     def _variances(self, optimum: Optimum) -> Array:
         return np.diag(

@@ -1,8 +1,7 @@
-"""Ways in which a descent ends too early, and their remedies.
+"""Two ways in which a descent ends too early, and their remedies.
 
 Short finite differences cannot see past a small jump, whereas long ones take the slope over many jumps, as in implicit
 filtering (Kelley, 2011). And an input that has no effect here has no slope, although other values of it would help.
-A likelihood with heavy tails has optima of its own, even where the simulator is linear.
 """
 
 from __future__ import annotations
@@ -14,7 +13,6 @@ import numpy as np
 from pcksurrogate.space import Array
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Point
-from pymc_ext.calibration.search.approximate import descend
 from pymc_ext.calibration.search.descent import Descent
 from pymc_ext.calibration.search.steps import Converge, Evaluate, TakeSteps
 from pymc_ext.calibration.tasks import Step, Task, Wait
@@ -88,10 +86,6 @@ class Revive(Task):
     tries: int = 0
     alive: list[tuple[float, Point]] = field(default_factory=list)
 
-    @classmethod
-    def due(cls, descent: Descent, rng: np.random.Generator) -> Revive | None:
-        return cls(descent, rng) if descent.model.flat_axes(descent.landscape.options.dead).size else None
-
     def start(self) -> Step:
         landscape, origin, options = (
             self.descent.landscape,
@@ -119,58 +113,8 @@ class Revive(Task):
         if best is None:
             return None
         log_decision("Reviving dead inputs.", rule="revive_inputs")
-        return Wait(_Restart(descent, best))
-
-
-@dataclass(eq=False)
-class FollowLikelihood(Task):
-    """Take a `step` to where the likelihood itself is highest on the linear model, and descend from there."""
-
-    descent: Descent
-    step: Array
-
-    @classmethod
-    def due(cls, descent: Descent, rng: np.random.Generator) -> FollowLikelihood | None:
-        """None unless that is far higher than the Gauss-Newton model foretells, as it never is for Gaussian errors."""
-        landscape, options, origin = descent.landscape, descent.landscape.options, descent.point
-
-        def predict(unit: Array) -> Array:
-            return origin.outputs + (unit - origin.unit) @ descent.jacobian.T
-
-        offsets = rng.normal(size=(options.linear_starts, len(origin.unit))) * options.first_radius
-        starts = np.clip(origin.unit + offsets * np.geomspace(0.02, 1, len(offsets))[:, None], 0.001, 0.999)
-        # A Gaussian likelihood falls four times as far at twice the distance.
-        near, far = (
-            landscape.separations(origin, predict(origin.unit + share * offsets)) for share in (0.5, 1)
-        )
-        if np.allclose(4 * near, far, rtol=0.05, atol=0.1):
-            return None
-        ends, heights, _ = descend(landscape, predict, starts, origin.z)
-        step = ends[np.argmax(heights)] - origin.unit
-        gain = heights.max() - landscape.target.terms(origin.z, origin.outputs)[1, 0]
-        return cls(descent, step) if gain > max(descent.model.gain(step), 0) + options.shallow else None
-
-    def start(self) -> Step:
-        log_decision("The likelihood has a higher optimum on the linear model.", rule="follow_likelihood")
-        return Wait(Evaluate.near(self.descent.landscape, self.descent.point, self.step), self._evaluated)
-
-    def _evaluated(self, evaluated: Evaluate) -> Step:
-        return (
-            Wait(_Restart(self.descent, evaluated.points[0])) if evaluated.points[0].value > -np.inf else None
-        )
-
-
-@dataclass(eq=False)
-class _Restart(Task):
-    """Descend from another `origin`, and keep the better end."""
-
-    descent: Descent
-    origin: Point
-
-    def start(self) -> Step:
-        descent, landscape = self.descent, self.descent.landscape
-        other = Descent.at(landscape, self.origin, goal=descent.goal, workers=descent.workers)
-        return Wait(Converge(other, landscape.options.most_jacobians), self._descended)
+        other = Descent.at(landscape, best, goal=descent.goal, workers=descent.workers)
+        return Wait(Converge(other, options.most_jacobians), self._descended)
 
     def _descended(self, task: Converge) -> Step:
         if task.descent.point.value > self.descent.point.value:

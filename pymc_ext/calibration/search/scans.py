@@ -15,7 +15,7 @@ from pcksurrogate.space import Array
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Linearization, Point
-from pymc_ext.calibration.search.descent import Descent
+from pymc_ext.calibration.search.descent import Descent, Goal
 from pymc_ext.calibration.search.local_search import FindOptimum
 from pymc_ext.calibration.search.optima import LINEAR, SCANNED, UNSCANNED, Optima, Optimum
 from pymc_ext.calibration.search.steps import Evaluate, batch_at
@@ -24,7 +24,7 @@ from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
 
 @dataclass(eq=False)
 class Station:
-    """One value of the scanned input: a run, its Jacobian, the `step` to the best fit near it, and that fit's `value`."""
+    """One value of the scanned input: a run, its Jacobian, and the `step` to the best fit, with its `value`."""
 
     point: Point
     jacobian: Array
@@ -189,7 +189,7 @@ class Scan(Task):
                 jacobian = self.origin.jacobian.copy()
                 jacobian[:, self.columns] = (outputs[1:] - outputs[0]).T / (unit[1:] - unit[0]).sum(axis=1)
                 # The noise is held at the origin's, so that the model's gain is exact for Gaussian errors.
-                descent = Descent(landscape, point, jacobian, None, 1.0, None, 1)  # type: ignore[arg-type]
+                descent = Descent(landscape, point, jacobian, Goal(0.0), 1.0, pinned=None, workers=1)
                 radii = np.where(np.arange(len(point.unit)) == self.axis, self._spacing(jacobian) / 2, 1.0)
                 step = descent.step(radii)
                 stations.append(Station(point, jacobian, step, point.value + descent.model.gain(step)))

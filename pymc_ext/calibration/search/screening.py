@@ -63,29 +63,7 @@ class Screen(Task):
         unit, heights, jacobians = descend(
             landscape, lambda at: surrogate.predict(domain.from_unit(at)).reshape(len(at), -1), starts, best.z
         )
-        # For Gaussian errors, these are the norms of the residuals.
-        falls, residuals = landscape.target.terms(best.z, best.outputs)[1] - heights, optima.residuals()
-        misfits = np.sqrt(np.maximum(2 * falls + residuals @ residuals, 0))
-        known = [(optimum, entry) for optimum in optima.found for entry in (optimum.top, *optimum.ends())]
-        gaps = cdist(unit, [entry.point.unit for _, entry in known], "chebyshev")
-        is_new = gaps.min(axis=1) > options.screening_gap[self.is_good]
-        self.hits = [(known[column][0], 1) for column in gaps.argmin(axis=1)[~is_new]]
-        # An end may be a mode if the surrogate's error can explain what it lacks.
-        most = (
-            np.linalg.norm(optima.residuals())
-            + options.screening_errors * error
-            + np.sqrt(2 * options.mode_depth)
-        )
-        for row in np.argsort(misfits, kind="stable"):
-            near = (
-                end
-                for end in self.ends
-                if np.abs(end.unit - unit[row]).max() < options.screening_gap[self.is_good]
-            )
-            if is_new[row] and (same := next(near, None)) is not None:
-                same.starts += 1
-            elif is_new[row] and misfits[row] < most:
-                self.ends.append(End(unit[row], jacobians[row], 1))
+        self._sort_ends(unit, heights, jacobians, options.screening_errors * error)
         self.is_complete = len(self.ends) <= options.screened_places[self.is_good]
         del self.ends[options.screened_places[self.is_good] :]
         log_decision(
@@ -98,8 +76,34 @@ class Screen(Task):
         z = np.array([landscape.locate(end.unit) for end in self.ends])
         return Wait(Evaluate(landscape, z), self._evaluated) if len(z) else self._follow_up()
 
+    def _sort_ends(self, unit: Array, heights: Array, jacobians: Array, slack: float) -> None:
+        """Each is a hit on a known optimum, or a new end, or too low for this `slack` in its misfit to explain."""
+        optima, landscape, options = self.optima, self.optima.landscape, self.optima.landscape.options
+        best, residuals, gap = optima.best.top.point, optima.residuals(), options.screening_gap[self.is_good]
+        known = [
+            (optimum, entry.point) for optimum in optima.found for entry in (optimum.top, *optimum.ends())
+        ]
+        own = landscape.target.terms(
+            best.z, np.array([best.outputs, *(point.outputs for _, point in known)])
+        )[1]
+        # For Gaussian errors, these are the norms of the residuals.
+        misfits, theirs = (
+            np.sqrt(np.maximum(2 * (own[0] - part) + residuals @ residuals, 0)) for part in (heights, own[1:])
+        )
+        gaps = cdist(unit, [point.unit for _, point in known], "chebyshev")
+        # An end that fits clearly better than an optimum is not that one, however near it lies.
+        gaps[(misfits[:, None] + slack) ** 2 + 2 * options.shallow < theirs**2] = np.inf
+        is_new = gaps.min(axis=1) > gap
+        self.hits = [(known[column][0], 1) for column in gaps.argmin(axis=1)[~is_new]]
+        most = np.linalg.norm(residuals) + slack + np.sqrt(2 * options.mode_depth)
+        for row in np.flatnonzero(is_new)[np.argsort(misfits[is_new], kind="stable")]:
+            if same := next((end for end in self.ends if np.abs(end.unit - unit[row]).max() < gap), None):
+                same.starts += 1
+            elif misfits[row] < most:
+                self.ends.append(End(unit[row], jacobians[row], 1))
+
     def _fit(self) -> tuple[MultiElementPCK, float, float]:
-        """The surrogate, and the typical size of its errors and of the outputs' distance from the best, in units of σ."""
+        """The surrogate, its typical error, and the outputs' typical distance from the best, in units of σ."""
         landscape, best = self.optima.landscape, self.optima.best.top.point
         table, domain = (
             self.candidates.context.table.with_images(self.optima.symmetries),

@@ -15,7 +15,7 @@ from pymc_ext.calibration.search.optima import SCANNED, UNSCANNED, Optima, Optim
 
 
 def missing_mass(optima: Optima, hoped: int = 0) -> float:
-    """The share of the posterior that may lie in unseen modes, if `hoped` more starts end where they are most needed."""
+    """The share of the posterior that may lie in unseen modes, if `hoped` more starts end where most needed."""
     options, hits = optima.landscape.options, _hits(optima)
     if not hits:
         return float(min(1 / np.expm1(max(hoped, 0.1)), 1))

@@ -52,9 +52,8 @@ class Regions(NamedTuple):
     def of(cls, mixture: Mixture, lifts: Array, bounded: Array) -> Regions:
         scales = np.full(len(lifts), 2.4 / np.sqrt(len(bounded)))
         parts = mixture.weights, mixture.means, mixture.factors, mixture.whiteners, mixture.log_heights
-        return cls(
-            *(np.array(part, float, order="C") for part in (*parts, lifts, scales)), np.array(bounded, bool)
-        )
+        arrays = [np.array(part, float, order="C") for part in (*parts, lifts, scales)]
+        return cls._make([*arrays, np.array(bounded, bool)])
 
 
 class RegionalDRAM(DRAM):
