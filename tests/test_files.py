@@ -99,6 +99,21 @@ def test_version_3_of_a_surrogate_opens_whole():
     np.testing.assert_allclose(std, expected["std"], rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["sparse_trend", "several_breaks"])
+def test_version_4_of_a_surrogate_opens_whole(name):
+    expected = json.loads((STORED / "v5" / f"{name}.json").read_text())
+    mean, std = pck.load(STORED / "v5" / f"{name}.nc").predict(expected["X"], return_std=True)
+    np.testing.assert_allclose(mean, expected["mean"], rtol=1e-6)
+    np.testing.assert_allclose(std, expected["std"], rtol=0.01, atol=1e-5)
+
+
+def test_version_4_of_a_summary_has_the_shifts_and_an_earlier_one_has_nan():
+    new, old = (px.load_result(STORED / version).check for version in ("v5", "v3"))
+    figures = json.loads((STORED / "v5" / "summary.json").read_text())["check"]
+    for name in ("mean_shift", "sd_shift", "missing_mass", "disagreement"):
+        assert getattr(new, name) == figures[name] and np.isnan(getattr(old, name))
+
+
 def test_version_1_of_a_run_store_opens_whole(tmp_path):
     store = RunStore(shutil.copy(STORED / "v1" / "runs.sqlite", tmp_path), ["start", "rate"], "one")
     runs, expected = list(store.finished().values()), px.load_result(STORED / "v1").runs

@@ -127,7 +127,7 @@ def test_a_result_saves_and_loads(result, tmp_path):
     assert np.array_equal(loaded.surrogate.predict(GRID), result.surrogate.predict(GRID))
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "nutpie", "smc"])
+@pytest.mark.parametrize("sampler", ["nuts", pytest.param("nutpie", marks=pytest.mark.example), "smc"])
 def test_the_other_samplers(sampler):
     if sampler == "nutpie":
         pytest.importorskip("nutpie")

@@ -18,6 +18,7 @@ def test_the_whole_posterior_is_found(name, seed):
     assert_exact(name, problem(name).calibrate(seed))
 
 
+@pytest.mark.example
 def test_modes_that_fit_perfectly_are_all_found_or_not_trusted():
     result = problem("shear").calibrate(0)
     assert result.check.missing_mass < 0.03 or "further modes" in result.check.reason

@@ -27,6 +27,7 @@ def stored_calls(study):
         return store.execute("SELECT count(*) FROM runs").fetchone()[0]
 
 
+@pytest.mark.example
 def test_two_experiments_are_exact_and_resume_and_forecast(reactor, pck_main):
     out, hostile = reactor.parent / "results", "=<script>alert(1)<i>"
     edit(reactor, "order =", f'"{hostile}" =', '"plant"', f'"{hostile}"', '"kJ/mol"', f'"{hostile}$"')

@@ -3,7 +3,7 @@ import numpy as np
 from pcksurrogate.space.domain import Domain
 from pcksurrogate.space.ellipsoid import Ellipsoid
 from pcksurrogate.surrogate.boundary import fit_boundary
-from pcksurrogate.surrogate.local import patched_surrogate
+from pcksurrogate.surrogate.patched import patched_surrogate
 
 
 def support_of(works):

@@ -149,6 +149,7 @@ def test_a_signal_that_cannot_be_placed_or_sized_is_refused(units, message):
         read_experiment(with_spectrum(EXACT["hold"] | {"trap": FITTED}, data=HOLD[:, 1:3].T, units=units))
 
 
+@pytest.mark.example
 def test_two_specimens_share_an_energy_a_barrier_and_their_charging(tmp_path):
     """The data are nearly free of noise, so the solver's own error matters."""
     stage = {"duration": "10 h", "temperature": "330 K", "concentration": "0.05 mol/m^3"}

@@ -183,6 +183,7 @@ def test_the_example_finds_its_two_traps(tmp_path, pck_main, monkeypatch):
     assert all(part in text for part in ("How many traps", "eV", "% of the spectrum"))
 
 
+@pytest.mark.example
 def test_two_heating_rates_share_a_trap_and_a_misfit_is_stated():
     rng = np.random.default_rng(0)
     spectra = [synthetic_spectrum([55, 85], [6, 0.8], rng, rate) for rate in ("200 K/h", "50 K/h")]

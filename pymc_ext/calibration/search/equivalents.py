@@ -71,7 +71,9 @@ class TestConnection(Task):
         log_decision(
             "Two optima with the same outputs are %s.", "one ridge" if connected else "mirror images"
         )
-        starts = next(count for entry, count in mode.equivalents if entry is tested)
+        # It may have turned out meanwhile to be an image of the mode.
+        if (starts := dict(mode.equivalents).get(tested)) is None:
+            return None
         mode.equivalents.remove((tested, starts))
         if connected:
             mode.connected.append(tested)
