@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,8 @@ from pcksurrogate.space import Array
 # Always on the diagonal. Smaller values interpolate more closely, but the weights then grow
 # until rounding shows in the gradient of a prediction.
 JITTER = 1e-11
+# A sketch has this many leading components of the outputs, and as many sums of the others.
+SKETCHED = 12
 
 
 def whiten(kernel: int, points: Array, nuggets: Array, trend: Array) -> tuple[Array, Array]:
@@ -44,6 +46,13 @@ class Problem:
     trend: Array
     scores: Array
     noise_shape: Array
+
+    def sketched(self) -> Problem:
+        """With few components, and about the same likelihood and errors. The later ones are nearly independent."""
+        if self.scores.shape[1] <= 2 * SKETCHED:
+            return self
+        sums = [self.scores[:, first::SKETCHED].sum(axis=1) for first in range(SKETCHED, 2 * SKETCHED)]
+        return replace(self, scores=np.column_stack([self.scores[:, :SKETCHED], *sums]))
 
 
 class Solution:

@@ -45,6 +45,7 @@ class Metric:
 
 def learn_metric(problem: Problem, guesses: list[Array] | Metric) -> Metric:
     """The likeliest metric that can be reached from these guesses of the frame, or from that of a similar problem."""
+    problem = problem.sketched()
     if isinstance(guesses, Metric):
         nuggets = np.maximum(guesses.log_nuggets, FIRST_LOG_NUGGETS)
         return _improve(problem, replace(guesses, log_nuggets=nuggets), shears=True)[1]

@@ -120,7 +120,10 @@ def principal_components(samples: Samples) -> tuple[Array, Array, Array]:
     varies = np.ptp(outputs, axis=0) > 0
     offset = np.where(varies, np.average(outputs, axis=0, weights=row_weights**2), outputs[0])
     centred = (outputs - offset) / samples.output_scale
-    _, sizes, directions = svd(centred * row_weights[:, None], full_matrices=False, lapack_driver="gesvd")
+    try:
+        _, sizes, directions = svd(centred * row_weights[:, None], full_matrices=False)
+    except np.linalg.LinAlgError:  # The quicker algorithm does not always converge.
+        _, sizes, directions = svd(centred * row_weights[:, None], full_matrices=False, lapack_driver="gesvd")
     directions = directions[sizes > 1e-10 * sizes[0]] * varies
     size = sizes[0] / np.sqrt(len(outputs)) or 1.0
     return offset, centred @ directions.T / size, directions * samples.output_scale * size

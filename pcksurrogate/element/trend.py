@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy.linalg import solve_triangular
+from scipy.linalg import lstsq
 
 from pcksurrogate.space import Array
 
@@ -20,6 +20,10 @@ from pcksurrogate.space import Array
 MOST_TERMS, RUNS_PER_TERM, MOST_DEGREE = 60, 3, 8
 # The selection ends once this many terms in a row have not lowered the BIC.
 PATIENCE = 3
+# Terms are chosen on this many rows, which must be the first of a design. Their coefficients are fitted to all.
+SELECTION_ROWS = 400
+# With twice this many candidates, only this many of the most promising are kept.
+KEPT_CANDIDATES = 120
 # A candidate with less than this share of its square outside the span of the others is lost in rounding.
 INDEPENDENT = 1e-11
 
@@ -61,22 +65,23 @@ def fit_trend(unit: Array, outputs: Array, weights: Array, tolerance: Array) -> 
         return columns[term]
 
     found: dict[Term, Array] = {}
+    first = slice(SELECTION_ROWS)
     for j, target in enumerate(outputs.T * weights):
-        for term, size in _select(
-            column, target, unit.shape[1], tolerance[j] ** 2 * weights @ weights
-        ).items():
+        enough = tolerance[j] ** 2 * weights[first] @ weights[first]
+        terms = _select(lambda term: column(term)[first], target[first], unit.shape[1], enough)
+        matrix = np.array(list(map(column, terms))).T
+        sizes = lstsq(matrix, target, lapack_driver="gelsy", check_finite=False)[0]
+        for term, size in zip(terms, sizes, strict=True):
             found.setdefault(term, np.zeros(outputs.shape[1]))[j] = size
     exponents = np.array([np.bincount(np.array(term, int), minlength=unit.shape[1]) for term in found])
     return Trend(centre, half_width, exponents, np.array(list(found.values())))
 
 
-def _select(
-    column: Callable[[Term], Array], target: Array, dimension: int, enough: float
-) -> dict[Term, float]:
-    """The terms with the best BIC, and their coefficients. A term lists its inputs, each as often as its power."""
+def _select(column: Callable[[Term], Array], target: Array, dimension: int, enough: float) -> list[Term]:
+    """The terms with the best BIC. A term lists its inputs, each as often as its power."""
     size = len(target)
     most = max(min(MOST_TERMS, size // RUNS_PER_TERM), 1)
-    basis, triangle, taken = np.zeros((most, size)), np.zeros((most, most)), []
+    basis, taken = np.zeros((most, size)), []
     candidates: list[Term] = []
     matrix, lengths, outside = np.empty((0, size)), np.empty(0), np.empty(0)
     term: Term = ()
@@ -84,10 +89,8 @@ def _select(
     for count in range(most):
         rest = column(term)
         for _ in range(2):
-            along = basis[:count] @ rest
-            rest, triangle[:count, count] = rest - along @ basis[:count], triangle[:count, count] + along
-        triangle[count, count] = np.linalg.norm(rest)
-        basis[count] = rest / triangle[count, count]
+            rest = rest - (basis[:count] @ rest) @ basis[:count]
+        basis[count] = rest / np.linalg.norm(rest)
         residual = residual - (basis[count] @ residual) * basis[count]
         taken.append(term)
         # The second part of the penalty is the price of having searched the candidates.
@@ -111,8 +114,11 @@ def _select(
         if not gains.max(initial=0) > 0:
             break
         term = candidates[int(np.argmax(gains))]
-    kept = slice(best + 1)
-    return dict(zip(taken, solve_triangular(triangle[kept, kept], basis[kept] @ target), strict=False))
+        if len(candidates) > 2 * KEPT_CANDIDATES:
+            kept = np.argsort(-gains, kind="stable")[:KEPT_CANDIDATES]
+            candidates = [candidates[i] for i in kept]
+            matrix, lengths, outside = matrix[kept], lengths[kept], outside[kept]
+    return taken[: best + 1]
 
 
 def _neighbours(taken: list[Term], dimension: int) -> list[Term]:

@@ -1,3 +1,4 @@
+from .cuts import likely_breaks as likely_breaks
 from .sides import find_break as find_break
 from .splitting import (
     SURFACE_GAIN as SURFACE_GAIN,

@@ -12,19 +12,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcksurrogate.element import Samples
-from pcksurrogate.partition import SURFACE_GAIN, Surface, find_break
+from pcksurrogate.partition import SURFACE_GAIN, Surface, find_break, likely_breaks
 from pcksurrogate.space import Array, Ellipsoid
 from pcksurrogate.surrogate.doubt import with_jump
-from pcksurrogate.surrogate.local import FRAME_ROWS, MOST_ROWS, PatchFit, fit_patch, rows_around
+from pcksurrogate.surrogate.local import FRAME_ROWS, MOST_ROWS, PatchFit, fit_patch, rows_around, solved_again
 
 # Errors are in units of the outputs' scale. A break is sought if this many runs are missed by more than this.
 FEWEST_MISSED, NOTICEABLE = 3, 0.5
-# Other changes are tried if the essential runs have a larger loss than this, and must bring it down to this share.
+# Other changes are tried if the essential runs have a larger loss than this. A plane must bring it down to this share.
 SMALL_LOSS, GAIN = 0.02, 0.6
+# A threshold may be one of several, and has passed a score test already, so this share is enough for it.
+THRESHOLD_GAIN = 0.9
 # A run continues the essential ones smoothly if they predict it to within 1, plus this share of its distance.
 SMOOTH_SHARE = 0.25
+# Leaving the others out must bring the loss down to this share, since the patch then no longer knows that they are bad.
+LEAVING_GAIN = 0.25
 # Each side of a plane must have this many essential runs for each input. It also trains on this share of the others.
 RUNS_PER_INPUT, OVERLAP = 10, 0.25
+
+# The fit and the rows of each side of a cut.
+Sides = list[tuple[PatchFit, Array]]
 
 
 def fit_elements(
@@ -32,7 +39,7 @@ def fit_elements(
 ) -> list[PatchFit]:
     """Patches that share the `region` between them. `essential` marks rows.
 
-    An `earlier` fit to most of these runs saves time. If that needed no cut, no plane is tried now.
+    An `earlier` fit to most of these runs saves time. If that needed no cut, only thresholds are tried now.
     """
     rows = rows_around(samples.unit, region, capped=False)
     fitter = _Fitter(samples, region, essential, not earlier or len(earlier) > 1)
@@ -44,7 +51,7 @@ class _Fitter:
     samples: Samples
     region: Ellipsoid
     essential: Array
-    tries_planes: bool
+    tries_all_cuts: bool
 
     def fit(self, rows: Array, like: PatchFit | None) -> PatchFit:
         own = self.samples.take(rows)
@@ -82,36 +89,53 @@ class _Fitter:
         misses = self._misses(*fits)[self.essential]
         return float(np.nanmean(np.log1p(misses**2))) if np.isfinite(misses).any() else 0.0
 
-    def _at_break(self, whole: PatchFit, rows: Array) -> list[tuple[PatchFit, Array]] | None:
-        """The fits and the rows of both sides of a kink or a jump."""
-        region, unit, before = self.region, self.samples.unit, self._misses(whole)
-        inside = region.radius(unit[whole.rows]) < 1
-        if (
-            np.sum(before[whole.rows[inside]] > NOTICEABLE) < FEWEST_MISSED
-            or self._loss(whole) < SMALL_LOSS / 4
+    def _at_break(self, whole: PatchFit, rows: Array) -> Sides | None:
+        """Both sides of a kink or a jump."""
+        inside = self.region.radius(self.samples.unit[whole.rows]) < 1
+        missed = np.sum(self._misses(whole)[whole.rows[inside]] > NOTICEABLE)
+        if missed < FEWEST_MISSED or self._loss(whole) < SMALL_LOSS / 4:
+            return None
+        sides = self._at_threshold(whole, rows, inside)
+        return sides or (self._at_surface(whole, rows, inside) if self.tries_all_cuts else None)
+
+    def _at_threshold(self, whole: PatchFit, rows: Array, inside: Array) -> Sides | None:
+        """Both sides of a break at one value of one input, which few runs show, however many inputs there are."""
+        unit, dimension = self.samples.unit[whole.rows], len(self.region.centre)
+        if whole.metric is None or not (
+            found := likely_breaks(solved_again(self.samples, whole), unit, inside, dimension + 3)
         ):
             return None
-        inside[np.flatnonzero(inside)[FRAME_ROWS:]] = False
+        axis, position = found[0]
+        surface = Surface.across(dimension, axis, position, 1.5 * np.abs(unit[:, axis] - position).min())
+        sides = self._cut(surface, rows, whole.rows[inside], whole)
+        return sides if sides and self._loss(*(fit for fit, _ in sides)) < THRESHOLD_GAIN * self._loss(whole) else None
+
+    def _at_surface(self, whole: PatchFit, rows: Array, inside: Array) -> Sides | None:
+        """Both sides of a slanted or curved break."""
+        region, inside = self.region, inside & (np.cumsum(inside) <= FRAME_ROWS)
         judged = whole.rows[inside]
-        frame = region.whitener / np.quantile(region.radius(unit[judged]), 0.9)
         plain = replace(self.samples.take(judged), noise_shape=None)
+        frame = region.whitener / np.quantile(region.radius(plain.unit), 0.9)
         # A patch fits the runs beyond a large jump only loosely, so its error says little about where it is smooth.
         typical = np.broadcast_to(np.sqrt(np.mean(whole.errors[inside] ** 2, axis=0)), plain.outputs.shape)
-        if (surface := find_break(plain, typical, region.centre, frame, len(frame) + 3)) is None:
+        surface = find_break(plain, typical, region.centre, frame, len(frame) + 3)
+        if surface is None or (sides := self._cut(surface, rows, judged, replace(whole, metric=None))) is None:
             return None
+        before, after = self._misses(whole)[judged], self._misses(*(fit for fit, _ in sides))[judged]
+        left = np.sum(np.where(np.isnan(after), before, after) ** 2)
+        return sides if left <= SURFACE_GAIN * np.sum(before**2) else None
+
+    def _cut(self, surface: Surface, rows: Array, inside: Array, like: PatchFit) -> Sides | None:
+        """Fit both sides of a break, and measure its jump near the rows that are `inside` the region."""
+        unit = self.samples.unit
         upper, kept = surface.is_upper(unit[rows]), ~surface.is_stray(unit[rows])
         parts = [rows[kept & (upper == side)] for side in (False, True)]
         if min(map(len, parts)) < 3:
             return None
-        below, above = fits = [self.fit(part, replace(whole, metric=None)) for part in parts]
-        after = self._misses(*fits)
-        if np.sum(np.where(np.isnan(after), before, after)[judged] ** 2) > SURFACE_GAIN * np.sum(
-            before[judged] ** 2
-        ):
-            return None
-        probes = surface.project(unit[judged])
-        probes = probes[region.radius(probes) < 1]
-        surface = with_jump(surface, probes, below.predict, above.predict, plain.outputs.shape[1])
+        below, above = fits = [self.fit(part, like) for part in parts]
+        probes = surface.project(unit[inside[:FRAME_ROWS]])
+        probes = probes[self.region.radius(probes) < 1]
+        surface = with_jump(surface, probes, below.predict, above.predict, self.samples.outputs.shape[1])
         return list(zip(_on_both_sides(fits, surface), parts, strict=True))
 
     def _smooth_part(self, whole: PatchFit, rows: Array) -> tuple[PatchFit, Array] | None:
@@ -128,14 +152,14 @@ class _Fitter:
             return None
         part = self.fit(rows[kept], core) if np.any(kept & ~marks) else core
         part, kept = min((part, kept), (core, marks), key=lambda option: self._loss(option[0]))
-        return (part, rows[kept]) if self._loss(part) < GAIN * self._loss(whole) else None
+        return (part, rows[kept]) if self._loss(part) < LEAVING_GAIN * self._loss(whole) else None
 
-    def _at_plane(self, whole: PatchFit, rows: Array) -> list[tuple[PatchFit, Array]] | None:
-        """The fits and the rows of both sides of a plane, across which the runs span the most length scales."""
+    def _at_plane(self, whole: PatchFit, rows: Array) -> Sides | None:
+        """Both sides of a plane, across which the runs span the most length scales."""
         dimension, is_costly = len(self.region.centre), len(rows) > MOST_ROWS
         guides = rows if is_costly else rows[self.essential[rows]]
         if not is_costly and (
-            not self.tries_planes
+            not self.tries_all_cuts
             or len(guides) < 2 * RUNS_PER_INPUT * dimension
             or self._loss(whole) < SMALL_LOSS
         ):

@@ -13,6 +13,7 @@ from pcksurrogate.element import (
     Metric,
     Problem,
     Samples,
+    Solution,
     Trend,
     error_variance,
     fit_trend,
@@ -43,8 +44,9 @@ ACCURATE = 0.03
 # It is first tried on this many outputs, with one row in this many held out. It must not do worse there than this
 # many times the Kriging's error, or the other outputs are not worth the time.
 TRIAL_OUTPUTS, HELD_OUT, WORTH_TRYING = 6, 4, 1.2
-# With more outputs than this, their leading components get the trend instead.
-MOST_TRENDS, TREND_COMPONENTS = 400, 40
+# With more outputs than this, or if those of the trial depend on more than this share of the inputs, this many of their
+# leading components get the trend instead.
+MOST_TRENDS, DENSE, TREND_COMPONENTS = 400, 0.7, 24
 
 
 @dataclass(frozen=True)
@@ -97,10 +99,11 @@ def fit_patch(samples: Samples, region: Ellipsoid, like: PatchFit | None = None)
     samples = samples.take(rows)
     metric, has_trend = (None, True) if like is None else (like.metric, like.patch.trend is not None)
     best = _krige(samples, region, metric)
-    if has_trend and (trend := _sparse_trend(samples, best.errors)) is not None:
+    if has_trend and (sparse := _sparse_trend(samples, best.errors)) is not None:
+        trend, terms = sparse
         rest = _krige(replace(samples, outputs=samples.outputs - trend.predict(samples.unit)), region, metric)
         # Leave-one-out errors flatter terms that were chosen and fitted on the same rows.
-        markup = (1 - trend.terms / len(rows)) ** -2
+        markup = (1 - terms / len(rows)) ** -2
         if _typical_error(samples, rest.errors * markup) < _typical_error(samples, best.errors):
             element = replace(rest.patch.element, variance=rest.patch.element.variance * markup**2)
             patch = replace(rest.patch, element=element, trend=trend)
@@ -108,21 +111,28 @@ def fit_patch(samples: Samples, region: Ellipsoid, like: PatchFit | None = None)
     return replace(best, rows=rows)
 
 
+def solved_again(samples: Samples, fit: PatchFit) -> Solution:
+    """The Kriging solution of a fit that has a metric, in which score tests can look for what it lacks."""
+    assert fit.metric is not None
+    own, patch = samples.take(fit.rows), fit.patch
+    if patch.trend is not None:
+        own = replace(own, outputs=own.outputs - patch.trend.predict(own.unit))
+    points, element = patch.element.points, patch.element
+    trend, scores = legendre_matrix(points, element.exponents), principal_components(own)[1]
+    problem = Problem(KERNELS.index(KERNEL), points, trend, scores, element.nuggets)
+    return Solution(problem.sketched(), element.length_scales, 1.0)
+
+
 def _typical_error(samples: Samples, errors: Array) -> float:
     return float(np.average(np.linalg.norm(errors / samples.output_scale, axis=1) * samples.row_weights))
 
 
-def _sparse_trend(samples: Samples, errors: Array) -> Trend | None:
-    """None unless it promises to improve on a fit that has these errors."""
+def _sparse_trend(samples: Samples, errors: Array) -> tuple[Trend, Array] | None:
+    """A trend, and about how many terms were fitted to each output. None unless it promises to lower these errors."""
     (size, dimension), weights, scale = samples.unit.shape, samples.row_weights, samples.output_scale
     if size < 3 * dimension + 10 or _typical_error(samples, errors) < ACCURATE:
         return None
-    outputs, loadings, tolerance = samples.outputs, None, ACCURATE / 3 / np.sqrt(len(scale)) * scale
-    if len(scale) > MOST_TRENDS:
-        loadings = principal_components(samples)[2][:TREND_COMPONENTS]
-        onto = np.linalg.pinv(loadings / scale) / scale[:, None]
-        scale = 1 / np.linalg.norm(loadings / scale, axis=1)
-        outputs, errors, tolerance = outputs @ onto, errors @ onto, ACCURATE / 3 / np.sqrt(len(scale)) * scale
+    outputs, tolerance = samples.outputs, ACCURATE / 3 / np.sqrt(len(scale)) * scale
     held = np.arange(size) % HELD_OUT == HELD_OUT - 1
     worst = np.argsort(-weights @ np.abs(errors) / scale, kind="stable")[: 3 * TRIAL_OUTPUTS : 3]
     trial = fit_trend(samples.unit[~held], outputs[~held][:, worst], weights[~held], tolerance[worst])
@@ -130,8 +140,15 @@ def _sparse_trend(samples: Samples, errors: Array) -> Trend | None:
     own, rival = (weights[held] @ np.linalg.norm(part / scale[worst], axis=1) for part in misses)
     if own > WORTH_TRYING * rival:
         return None
-    trend = fit_trend(samples.unit, outputs, weights, tolerance)
-    return trend if loadings is None else replace(trend, coefficients=trend.coefficients @ loadings)
+    is_dense = np.mean((trial.coefficients != 0).T @ trial.exponents > 0) > DENSE
+    if len(scale) <= (TREND_COMPONENTS if is_dense else MOST_TRENDS):
+        trend = fit_trend(samples.unit, outputs, weights, tolerance)
+        return trend, trend.terms
+    _, scores, loadings = principal_components(samples)
+    loadings = loadings[:TREND_COMPONENTS]
+    tolerance = ACCURATE / 3 / np.sqrt(len(loadings)) / np.linalg.norm(loadings / scale, axis=1)
+    trend = fit_trend(samples.unit, scores[:, :TREND_COMPONENTS], weights, tolerance)
+    return replace(trend, coefficients=trend.coefficients @ loadings), np.full(len(scale), trend.terms.mean())
 
 
 def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchFit:
@@ -156,13 +173,11 @@ def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchF
     )
     metric = learn_metric(guiding, metric or [region.whitener, np.diag(1 / region.half_widths)])
     whole = replace(whole, trend=legendre_matrix(offsets @ metric.frame, exponents))
-    solution = min(
-        (
-            Metric(metric.frame, np.array([metric.log_nuggets[0], log])).solve(whole)
-            for log in LOOSENESSES[: 4 if shape.any() else 1]
-        ),
-        key=lambda option: np.linalg.norm(option.leave_one_out, axis=1) @ np.sqrt(samples.row_weights),
-    )
+    options = [Metric(metric.frame, np.array([metric.log_nuggets[0], log])) for log in LOOSENESSES]
+    rough, weights = whole.sketched(), np.sqrt(samples.row_weights)
+    if shape.any():
+        options.sort(key=lambda option: np.linalg.norm(option.solve(rough).leave_one_out, axis=1) @ weights)
+    solution = options[0].solve(whole)
 
     errors = solution.leave_one_out @ loadings
     kept = _components_worth_keeping(scores[close], solution.leave_one_out[close])
@@ -225,8 +240,8 @@ def plain_element(
 
 
 def _components_worth_keeping(scores: Array, errors: Array) -> Array:
-    """Mark the components that are neither negligible beside the fit's error, nor noise that it cannot predict."""
+    """Mark the components whose prediction gains more than a little of the fit's error."""
     sizes, misses = scores.var(axis=0), np.mean(errors**2, axis=0)
+    gains = np.where(np.arange(len(sizes)) < 8, sizes, np.maximum(sizes - misses, 0))
     typical = np.median(np.sum(errors**2, axis=1))
-    kept = np.cumsum(sizes[::-1])[::-1] > NEGLIGIBLE * typical
-    return kept & ((misses < sizes) | (np.arange(len(sizes)) < 8))
+    return (np.cumsum(gains[::-1])[::-1] > NEGLIGIBLE * typical) & (gains > 0)

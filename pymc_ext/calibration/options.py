@@ -392,9 +392,11 @@ class Options:
     # More is tried before the check sees the draws: above this R-hat, below this effective share, and beyond this share
     # of the disagreement's limit. SMC then has these multiples of its particles, and DRAM their squares of its steps.
     well_mixed: float = 1.01
-    least_effective_share: float = 0.25
-    good_agreement: float = 0.8
-    sampling_efforts: tuple[int, ...] = (2, 4)
+    least_effective_share: float = 0.15
+    good_agreement: float = 0.9
+    sampling_efforts: tuple[int, ...] = (2, 3)
+    # The later efforts are made only if the draws miss a limit of trust, and by less than this factor.
+    within_reach: float = 2.5
     # DRAM has at most this many regions for each mode, and in all. They are fitted this many times over.
     most_regions: tuple[int, int] = (20, 120)
     mixture_fits: int = 5

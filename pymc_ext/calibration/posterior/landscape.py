@@ -20,6 +20,8 @@ from pymc_ext.calibration.table import Table
 
 # The step of finite differences in the model's variables, in prior sds. The density has no noise.
 DIFFERENCE = 1e-3
+# The cross terms of a curvature are left out if their sum is below this share of its least diagonal term.
+NO_CROSS_TERMS = 0.01
 # A Newton step is tried at these multiples of its length, all in one call.
 LINE_SEARCH = 2.0 ** np.arange(2, -10, -1)
 # Newton's method on a compiled function is cheap, so it may take this many steps.
@@ -209,8 +211,9 @@ class Landscape:
         curvature += 1e3 * np.trace(curvature) * unreachable @ unreachable.T
         return Quadratic(gradient + slopes * lengths, curvature, from_data)
 
-    def linearize(self, point: Point, jacobian: Array) -> Linearization:
-        model, (inverse, nuisance, _) = self.quadratic(point, jacobian), self.tangents(point.z)
+    def linearize(self, point: Point, jacobian: Array, model: Quadratic | None = None) -> Linearization:
+        """It saves time to pass their `model`, if that is known."""
+        model, (inverse, nuisance, _) = model or self.quadratic(point, jacobian), self.tangents(point.z)
         steps = DIFFERENCE * nuisance.T
         covariance = inverse @ np.linalg.solve(model.curvature, inverse.T)
         if len(steps):
@@ -269,7 +272,7 @@ class Landscape:
             barrier = self.options.barrier * np.log(unit * (1 - unit)).sum(axis=1)
             return (terms - terms[:, :1]).sum(axis=0) + barrier - barrier[0]
 
-        return _gradient_and_curvature(change, steps)
+        return _gradient_and_curvature(change, steps)[:2]
 
     def _through_outputs(self, point: Point, jacobian: Array) -> tuple[Array, Array]:
         """The likelihood's gradient and curvature within the span of the Jacobian, carried to the inputs.
@@ -279,37 +282,47 @@ class Landscape:
         """
         directions, sizes, right = np.linalg.svd(jacobian / self.scale[:, None], full_matrices=False)
         directions = directions.T * self.scale
-        here = self.target.terms(point.z, point.outputs)[1, 0]
 
         def change(moves: Array) -> Array:
-            return self.target.terms(point.z, point.outputs + moves)[1] - here
-
-        def bends_by(steps: Array) -> Array:
-            moves = (steps[:, None, None] * directions).reshape(-1, len(self.scale))
-            return -(change(moves) + change(-moves)).reshape(len(steps), -1)
+            values = self.target.terms(point.z, point.outputs + moves)[1]
+            return values - values[0]
 
         # A step of one σ bends a Gaussian likelihood by one nat, and then no other need be tried.
-        lengths, least = np.ones(len(sizes)), 0.5 + 1e-8 * abs(here)
-        if not np.all((least < (bends := bends_by(np.ones(1)))) & (bends < 8)):
-            bends = bends_by(OUTPUT_STEPS)
+        lengths, least = np.ones(len(sizes)), 0.5 + 1e-8 * abs(point.value)
+        gradient, curvature, bends = _gradient_and_curvature(change, directions)
+        if not np.all((least < bends) & (bends < 8)):
+            moves = (OUTPUT_STEPS[:, None, None] * directions).reshape(-1, len(self.scale))
+            with np.errstate(invalid="ignore"):
+                values = change(np.concatenate([0 * moves[:1], moves, -moves]))[1:]
+            bends = -values.reshape(2, len(OUTPUT_STEPS), -1).sum(axis=0)
             # The first step that bends enough, or else the last before the likelihood's support ends.
             enough = np.vstack([bends[:-1] > least, np.ones(len(sizes), bool)])
             enough[:-1] |= np.isinf(bends[1:])
             lengths = OUTPUT_STEPS[np.argmax(enough, axis=0)]
-        gradient, curvature = _gradient_and_curvature(change, lengths[:, None] * directions)
+            gradient, curvature, _ = _gradient_and_curvature(change, lengths[:, None] * directions)
         chain = (sizes / lengths)[:, None] * right
         return gradient @ chain, chain.T @ curvature @ chain
 
 
-def _gradient_and_curvature(change: Callable[[Array], Array], steps: Array) -> tuple[Array, Array]:
-    """Central differences along the rows of `steps`, in units of those. The curvature is made positive."""
-    count = len(steps)
-    first, second = np.triu_indices(count, 1)
+def _gradient_and_curvature(change: Callable[[Array], Array], steps: Array) -> tuple[Array, Array, Array]:
+    """Central differences along the rows of `steps`, in units of those. `change` is from the first row that it gets.
+
+    They give the gradient, the curvature made positive, and its diagonal as it was.
+    Independent priors and Gaussian errors have no cross terms. Two moves along all steps at once show that, and
+    save differencing each pair.
+    """
+    count, zero = len(steps), 0 * steps[:1]
+    is_ahead = np.arange(count) % [[1], [2]] == 0
     with np.errstate(invalid="ignore", divide="ignore"):
-        values = change(np.vstack([0 * steps[:1], steps, -steps, steps[first] + steps[second]]))
-        ahead, behind, both = np.split(values[1:], [count, 2 * count])
-        upper = np.diag(-(ahead + behind))
+        values = change(np.concatenate([zero, steps, -steps, (2 * is_ahead - 1) @ steps]))
+        ahead, behind = values[1:-2].reshape(2, count)
+        gradient, bends = (ahead - behind) / 2, -(ahead + behind)
+        crossed = values[-2:] - np.where(is_ahead, ahead, behind).sum(axis=1)
+        if np.abs(crossed).max() < NO_CROSS_TERMS * np.abs(bends).min():
+            return gradient, np.diag(np.abs(bends)), bends
+        (first, second), upper = np.triu_indices(count, 1), np.diag(bends)
+        both = change(np.concatenate([zero, steps[first] + steps[second]]))[1:]
         upper[first, second] = ahead[first] + ahead[second] - both
-        gradient, upper = (np.where(np.isfinite(part), part, 0.0) for part in ((ahead - behind) / 2, upper))
+        gradient, upper = (np.where(np.isfinite(part), part, 0.0) for part in (gradient, upper))
     sizes, axes = np.linalg.eigh(upper, UPLO="U")
-    return gradient, axes * (np.abs(sizes) + 1e-12 * np.abs(sizes).max() + 1e-300) @ axes.T
+    return gradient, axes * (np.abs(sizes) + 1e-12 * np.abs(sizes).max() + 1e-300) @ axes.T, bends

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from pcksurrogate.space import Array
-from pymc_ext.calibration.limits import MOST_DISAGREEMENT
+from pymc_ext.calibration.limits import LEAST_EFFECTIVE_SIZE, MOST_DISAGREEMENT, MOST_R_HAT
 from pymc_ext.calibration.options import Options, log_decision
 from pymc_ext.calibration.posterior import Builder
 from pymc_ext.calibration.sampling.chains import Chains
@@ -74,9 +74,15 @@ def sample_posterior(
         mixed = r_hat < options.well_mixed and effective > options.least_effective_share * CHAINS * draws
         return found.disagreement < options.good_agreement * MOST_DISAGREEMENT and (mixed or draws < size)
 
+    def is_close(found: Sampled) -> bool:
+        """Whether it just fails to be trusted, so that the larger efforts are both needed and likely to help."""
+        r_hat, effective = found.draws.mixing
+        excess = found.disagreement / MOST_DISAGREEMENT, (r_hat - 1) / (MOST_R_HAT - 1), LEAST_EFFECTIVE_SIZE / effective
+        return 1 < max(excess) < options.within_reach
+
     found = best()
     for effort in options.sampling_efforts if thorough else ():
-        if is_good(found):
+        if is_good(found) or (effort > options.sampling_efforts[0] and not is_close(found)):
             break
         log_decision(
             "The samplers are %.2f apart, with an R-hat of %.3f.", found.disagreement, found.draws.mixing[0]

@@ -79,7 +79,7 @@ class Descent:
         return self.landscape.quadratic(self.point, self.jacobian)
 
     def linearization(self) -> Linearization:
-        return self.landscape.linearize(self.point, self.jacobian)
+        return self.landscape.linearize(self.point, self.jacobian, self.model)
 
     def is_over(self) -> bool:
         return self.radius <= self.landscape.options.least_radius or self.goal.is_reached(self.point)
@@ -162,6 +162,8 @@ def box_step(gradient: Array, curvature: Array, low: Array, high: Array) -> Arra
     sizes, axes = np.linalg.eigh(curvature)
     roots = np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]) / sizes[-1])
     goal = gradient @ axes / roots / sizes[-1]
+    if np.all((low <= (step := axes @ (goal / roots))) & (step <= high)):
+        return step
     return lsq_linear(
         roots[:, None] * axes.T, goal, (low, np.maximum(high, low + 1e-15)), "bvls", tol=1e-18
     ).x

@@ -86,6 +86,8 @@ class ExtendProfile(Task):
         # A little more than one step before the end, it goes all the way.
         self.length = profile.left if profile.left < 1.3 * profile.step else profile.step
         origin = Descent.at(profile.landscape, last.point, last.jacobian, pinned=profile.direction)
+        if origin.point is last.point:
+            origin.model = last.model
         step = origin.step_along_pin(self.length)
         self.expected = origin.point.value + origin.model.gain(step)
         return Wait(Evaluate.near(profile.landscape, origin.point, step), self._stepped)
