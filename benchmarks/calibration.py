@@ -3,12 +3,10 @@
 Run: python -m benchmarks.calibration [exact] [realistic] [harder] [pitfalls] [starved] [starved_realistic] [coverage]
 """
 
-import os
-
 import numpy as np
 
 import pymc_ext as px
-from benchmarks.common import main, peak_gigabytes, show, timed, trials
+from benchmarks.common import main, peak_gigabytes, seeds, show, timed, trials
 from benchmarks.pitfalls import MAKERS
 from benchmarks.problems import PROBES, REALISTIC, T, available, problem
 from benchmarks.yardstick.record import continued, label
@@ -55,14 +53,12 @@ def attempt(name, seed, runs=None):
     }
 
 
-def many_seeds(title, cases, mean_limit, seeds=10):
+def many_seeds(title, cases, mean_limit, count=10):
     """`cases` are problems, each with a budget or None. Errors are the worst among the trusted results.
 
-    PCK_SEEDS sets another number of seeds. Trials are kept on disk, so a later call with more goes on from them.
+    Trials are kept on disk, so a later call with more seeds goes on from them.
     """
-    jobs = [
-        (name, seed, runs) for seed in range(int(os.environ.get("PCK_SEEDS", seeds))) for name, runs in cases
-    ]
+    jobs = [(name, seed, runs) for seed in seeds(count) for name, runs in cases]
     table = continued(f"{label()}-references", attempt, jobs)
     table["right"] = (table["mean_error"] < mean_limit) & (table["sd_error"] < 0.15)
     table["good"] = table["trusted"] & table["right"]
@@ -99,7 +95,7 @@ def harder():
 
 
 def pitfalls():
-    many_seeds("Posteriors that are easily incomplete", [(name, None) for name in MAKERS], 0.2, seeds=20)
+    many_seeds("Posteriors that are easily incomplete", [(name, None) for name in MAKERS], 0.2, count=20)
 
 
 def verdicts(title, jobs):
@@ -121,7 +117,7 @@ def starved():
 
 def starved_realistic():
     names = available(REALISTIC)
-    jobs = [(name, seed, runs) for seed in range(10) for name in names for runs in (150, 300, 600)]
+    jobs = [(name, seed, runs) for seed in seeds(10) for name in names for runs in (150, 300, 600)]
     verdicts("Realistic problems starved of runs", jobs)
 
 

@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, running trials on all cores, and printing tables."""
 
+import os
 import resource
 import sys
 import time
@@ -11,6 +12,11 @@ import pandas as pd
 from benchmarks.problems import ROOT
 
 RESULTS = ROOT / "benchmarks" / "results"
+
+
+def seeds(count, first=0):
+    """This many seeds, unless PCK_SEEDS asks for another number."""
+    return range(first, first + int(os.environ.get("PCK_SEEDS", count)))
 
 
 def timed(function, *arguments, repeats=1):

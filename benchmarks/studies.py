@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import study_problems as known
-from benchmarks.common import main, show, timed, trials
+from benchmarks.common import main, seeds, show, timed, trials
 from benchmarks.problems import DATA
 from pymc_ext.study import read_study, run_study
 
@@ -70,14 +70,14 @@ def river():
     cases = known.HYMOD_CASES.items()
     report(
         "HYMOD",
-        [(name, known.hymod, [name], seed, exact) for seed in range(10) for name, (_, exact) in cases],
+        [(name, known.hymod, [name], seed, exact) for seed in seeds(10) for name, (_, exact) in cases],
     )
 
 
 def experiments():
     exact, forecast = known.reactor_reference(40_000)
     report(
-        "Two experiments", [("reactor", known.reactor, [], seed, exact, None, forecast) for seed in range(10)]
+        "Two experiments", [("reactor", known.reactor, [], seed, exact, None, forecast) for seed in seeds(10)]
     )
 
 

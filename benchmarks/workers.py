@@ -14,11 +14,11 @@ from pathlib import Path
 import numpy as np
 
 import pymc_ext as px
-from benchmarks.common import main, show, trials
+from benchmarks.common import main, seeds, show, trials
 from benchmarks.problems import ROOT, available, problem
 from pymc_ext.diagnostics.regions import scalar_draws
 
-SEEDS = range(100, 110)
+SEEDS = seeds(10, 100)
 
 
 def on_simulated_clock(job, simulator, workers, duration):

@@ -3,7 +3,6 @@
 `quick` takes about ten minutes on two cores. Tune on it and on `tuning`, and never on `set_aside`.
 """
 
-import os
 import sys
 
 import numpy as np
@@ -11,19 +10,19 @@ import pandas as pd
 from scipy.stats import kstest
 
 from benchmarks import published
-from benchmarks.common import main, show
+from benchmarks.common import main, seeds, show
 from benchmarks.yardstick.record import continued, label
 from benchmarks.yardstick.trial import FIRST_SEED_ASIDE, KIND, NEED_TABLES, SET_ASIDE, run_trial, scored
 
 BUDGET, LARGER_BUDGET = 1000, 3000
 
 
-def jobs(seeds, aside=False):
+def jobs(numbers, aside=False):
     names = [name for name in KIND if aside or name not in SET_ASIDE]
     if not published.FOLDER.is_dir():
         print(f"{', '.join(NEED_TABLES)} are left out: set PCK_PROBLEMS to their data.", file=sys.stderr)
         names = [name for name in names if name not in NEED_TABLES]
-    return [(name, seed, BUDGET) for seed in seeds for name in names]
+    return [(name, seed, BUDGET) for seed in numbers for name in names]
 
 
 def report(title, table):
@@ -43,9 +42,9 @@ def report(title, table):
         show("The p-value of uniform ranks, among the trusted trials", [chances])
 
 
-def quick_jobs(seeds, aside=False):
+def quick_jobs(numbers, aside=False):
     """A trial of theoph takes as long as ten others."""
-    return [job for job in jobs(seeds, aside) if job[0] != "theoph"]
+    return [job for job in jobs(numbers, aside) if job[0] != "theoph"]
 
 
 def quick():
@@ -59,13 +58,11 @@ def tuning():
 def ablation():
     from benchmarks.yardstick.ablation import ablate
 
-    show("Each rule switched off, on four seeds", ablate(quick_jobs(range(4))))
+    show("Each rule switched off", ablate(quick_jobs(seeds(4))))
 
 
 def aside():
-    """Twelve seeds of every model, or as many as PCK_SEEDS says."""
-    seeds = range(FIRST_SEED_ASIDE, FIRST_SEED_ASIDE + int(os.environ.get("PCK_SEEDS", 12)))
-    return continued(label(), run_trial, jobs(seeds, aside=True))
+    return continued(label(), run_trial, jobs(seeds(12, FIRST_SEED_ASIDE), aside=True))
 
 
 def set_aside():

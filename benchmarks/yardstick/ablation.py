@@ -1,6 +1,7 @@
 """Switch each optional rule off in turn, and repeat the trials in which it acted. The others cannot change."""
 
 import logging
+import os
 from contextlib import contextmanager
 from dataclasses import replace
 from unittest.mock import patch
@@ -15,6 +16,8 @@ from pymc_ext.calibration.options import RULES
 
 # One truth seldom lies in a tail, so the rules that find tails are also tried on problems with a reference posterior.
 WITH_REFERENCE = {"EI": 500, "EII_noisy": 500, "ridge": 1000}
+# PCK_RULES may name some of the rules, with spaces between them.
+CHOSEN = os.environ.get("PCK_RULES", "").split() or RULES
 CONTROL = "all rules, with another random seed"
 
 
@@ -59,12 +62,12 @@ def ablate(jobs):
         own = [job for job in jobs if job[1] == seed]
         own += [(problem, seed, budget) for problem, budget in WITH_REFERENCE.items()]
         whole = scored(continued(name, trial_without, [("", *job) for job in own]))
-        whole["acted"] = [[*rules, CONTROL] for rules in whole["acted"]]
+        whole["acted"] = [[*(rule for rule in rules if rule in CHOSEN), CONTROL] for rules in whole["acted"]]
         acted = whole[whole["trusted"]].explode("acted")
         without = continued(name, trial_without, [(row.acted, *row.job[1:]) for row in acted.itertuples()])
         pairs.append(acted.reset_index().join(scored(without).add_suffix("_off")))
     table = pd.concat(pairs)
-    return pd.DataFrame([_changes(rule, table[table["acted"] == rule]) for rule in (CONTROL, *RULES)])
+    return pd.DataFrame([_changes(rule, table[table["acted"] == rule]) for rule in (CONTROL, *CHOSEN)])
 
 
 def _changes(rule, pairs):

@@ -65,10 +65,10 @@ def fit_trend(unit: Array, outputs: Array, weights: Array, tolerance: Array) -> 
         return columns[term]
 
     found: dict[Term, Array] = {}
-    first = slice(SELECTION_ROWS)
+    first, terms = slice(SELECTION_ROWS), list[Term]()
     for j, target in enumerate(outputs.T * weights):
         enough = tolerance[j] ** 2 * weights[first] @ weights[first]
-        terms = _select(lambda term: column(term)[first], target[first], unit.shape[1], enough)
+        terms = _select(lambda term: column(term)[first], target[first], unit.shape[1], enough, terms)
         matrix = np.array(list(map(column, terms))).T
         sizes = lstsq(matrix, target, lapack_driver="gelsy", check_finite=False)[0]
         for term, size in zip(terms, sizes, strict=True):
@@ -77,8 +77,13 @@ def fit_trend(unit: Array, outputs: Array, weights: Array, tolerance: Array) -> 
     return Trend(centre, half_width, exponents, np.array(list(found.values())))
 
 
-def _select(column: Callable[[Term], Array], target: Array, dimension: int, enough: float) -> list[Term]:
-    """The terms with the best BIC. A term lists its inputs, each as often as its power."""
+def _select(
+    column: Callable[[Term], Array], target: Array, dimension: int, enough: float, suggested: list[Term]
+) -> list[Term]:
+    """The terms with the best BIC. A term lists its inputs, each as often as its power.
+
+    The last output's terms are `suggested` as candidates, since they may have no parent in this one.
+    """
     size = len(target)
     most = max(min(MOST_TERMS, size // RUNS_PER_TERM), 1)
     basis, taken = np.zeros((most, size)), []
@@ -100,7 +105,11 @@ def _select(column: Callable[[Term], Array], target: Array, dimension: int, enou
         if count - best >= PATIENCE or residual @ residual <= enough:
             break
         outside = outside - (matrix @ basis[count]) ** 2
-        if new := [other for other in _neighbours(taken, dimension) if other not in known]:
+        if new := [
+            other
+            for other in dict.fromkeys([*_neighbours(taken, dimension), *suggested])
+            if other not in known
+        ]:
             known.update(new)
             rows = np.array(list(map(column, new)))
             squares = np.einsum("ij,ij->i", rows, rows)
@@ -131,7 +140,7 @@ def _neighbours(taken: list[Term], dimension: int) -> list[Term]:
     pairs += [(term, axis) for axis in sorted(set(last) - before) for term in taken]
     pairs += [(last[:i] + last[i + 1 :], axis) for i in range(len(last)) for axis in sorted(before)]
     grown = (tuple(sorted((*term, axis))) for term, axis in pairs if len(term) < MOST_DEGREE)
-    return list(dict.fromkeys(grown))
+    return list(grown)
 
 
 def _term(exponents: Array) -> Term:

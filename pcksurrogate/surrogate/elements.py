@@ -21,8 +21,9 @@ from pcksurrogate.surrogate.local import FRAME_ROWS, MOST_ROWS, PatchFit, fit_pa
 FEWEST_MISSED, NOTICEABLE = 3, 0.5
 # Other changes are tried if the essential runs have a larger loss than this. A plane must bring it down to this share.
 SMALL_LOSS, GAIN = 0.02, 0.6
-# A threshold may be one of several, and has passed a score test already, so this share is enough for it.
-THRESHOLD_GAIN = 0.9
+# One of several thresholds may gain nothing alone. It is followed up if it leaves at most the first share of the
+# squared error, and kept if the second is left in the end. That is lenient, since it has passed a score test.
+THRESHOLD_CREDIT, THRESHOLD_GAIN = 1.1, 0.8
 # A run continues the essential ones smoothly if they predict it to within 1, plus this share of its distance.
 SMOOTH_SHARE = 0.25
 # Leaving the others out must bring the loss down to this share, since the patch then no longer knows that they are bad.
@@ -63,11 +64,12 @@ class _Fitter:
 
     def grow(self, whole: PatchFit, rows: Array) -> list[PatchFit]:
         """The fit of these rows, or the patches that replace it."""
-        if (sides := self._at_break(whole, rows)) is None and (part := self._smooth_part(whole, rows)):
+        if (fits := self._at_break(whole, rows)) is None and (part := self._smooth_part(whole, rows)):
             whole, rows = part
-            sides = self._at_break(whole, rows)
-        if (sides := sides or self._at_plane(whole, rows)) is None:
-            return [whole]
+            fits = self._at_break(whole, rows)
+        return fits or self._grown(self._at_plane(whole, rows) or []) or [whole]
+
+    def _grown(self, sides: Sides) -> list[PatchFit]:
         return [
             replace(fit, patch=replace(fit.patch, sides=(*side.patch.sides, *fit.patch.sides)))
             for side, own in sides
@@ -89,26 +91,40 @@ class _Fitter:
         misses = self._misses(*fits)[self.essential]
         return float(np.nanmean(np.log1p(misses**2))) if np.isfinite(misses).any() else 0.0
 
-    def _at_break(self, whole: PatchFit, rows: Array) -> Sides | None:
-        """Both sides of a kink or a jump."""
-        inside = self.region.radius(self.samples.unit[whole.rows]) < 1
+    def _at_break(self, whole: PatchFit, rows: Array) -> list[PatchFit] | None:
+        """The patches on both sides of a kink or a jump."""
+        inside, before = self.region.radius(self.samples.unit[whole.rows]) < 1, self._loss(whole)
         missed = np.sum(self._misses(whole)[whole.rows[inside]] > NOTICEABLE)
-        if missed < FEWEST_MISSED or self._loss(whole) < SMALL_LOSS / 4:
+        if missed < FEWEST_MISSED or before < SMALL_LOSS / 4:
             return None
-        sides = self._at_threshold(whole, rows, inside)
-        return sides or (self._at_surface(whole, rows, inside) if self.tries_all_cuts else None)
+        sides = self._at_threshold(whole, rows, inside) or []
+
+        def share_of(fits: list[PatchFit]) -> float:
+            return np.expm1(self._loss(*fits)) / np.expm1(before) if fits else np.inf
+
+        share = share_of([fit for fit, _ in sides])
+        # A threshold also gains a little beside a slanted break.
+        if (
+            share > SURFACE_GAIN
+            and self.tries_all_cuts
+            and (slanted := self._at_surface(whole, rows, inside))
+        ):
+            return self._grown(slanted)
+        if share > THRESHOLD_CREDIT:
+            return None
+        fits = self._grown(sides)
+        return fits if share_of(fits) < THRESHOLD_GAIN else None
 
     def _at_threshold(self, whole: PatchFit, rows: Array, inside: Array) -> Sides | None:
-        """Both sides of a break at one value of one input, which few runs show, however many inputs there are."""
+        """Both sides of a likely break at one value of one input, which few runs show among any number of inputs."""
         unit, dimension = self.samples.unit[whole.rows], len(self.region.centre)
-        if whole.metric is None or not (
-            found := likely_breaks(solved_again(self.samples, whole), unit, inside, dimension + 3)
-        ):
+        if whole.metric is None:
+            return None
+        if not (found := likely_breaks(solved_again(self.samples, whole), unit, inside, dimension + 3)):
             return None
         axis, position = found[0]
         surface = Surface.across(dimension, axis, position, 1.5 * np.abs(unit[:, axis] - position).min())
-        sides = self._cut(surface, rows, whole.rows[inside], whole)
-        return sides if sides and self._loss(*(fit for fit, _ in sides)) < THRESHOLD_GAIN * self._loss(whole) else None
+        return self._cut(surface, rows, whole.rows[inside], whole)
 
     def _at_surface(self, whole: PatchFit, rows: Array, inside: Array) -> Sides | None:
         """Both sides of a slanted or curved break."""
@@ -119,7 +135,10 @@ class _Fitter:
         # A patch fits the runs beyond a large jump only loosely, so its error says little about where it is smooth.
         typical = np.broadcast_to(np.sqrt(np.mean(whole.errors[inside] ** 2, axis=0)), plain.outputs.shape)
         surface = find_break(plain, typical, region.centre, frame, len(frame) + 3)
-        if surface is None or (sides := self._cut(surface, rows, judged, replace(whole, metric=None))) is None:
+        if (
+            surface is None
+            or (sides := self._cut(surface, rows, judged, replace(whole, metric=None))) is None
+        ):
             return None
         before, after = self._misses(whole)[judged], self._misses(*(fit for fit, _ in sides))[judged]
         left = np.sum(np.where(np.isnan(after), before, after) ** 2)

@@ -98,6 +98,8 @@ def fit_patch(samples: Samples, region: Ellipsoid, like: PatchFit | None = None)
     rows = rows_around(samples.unit, region)
     samples = samples.take(rows)
     metric, has_trend = (None, True) if like is None else (like.metric, like.patch.trend is not None)
+    if (plain := _linear_fit(samples, region)) is not None:
+        return replace(plain, rows=rows)
     best = _krige(samples, region, metric)
     if has_trend and (sparse := _sparse_trend(samples, best.errors)) is not None:
         trend, terms = sparse
@@ -144,11 +146,12 @@ def _sparse_trend(samples: Samples, errors: Array) -> tuple[Trend, Array] | None
     if len(scale) <= (TREND_COMPONENTS if is_dense else MOST_TRENDS):
         trend = fit_trend(samples.unit, outputs, weights, tolerance)
         return trend, trend.terms
-    _, scores, loadings = principal_components(samples)
+    offset, scores, loadings = principal_components(samples)
     loadings = loadings[:TREND_COMPONENTS]
     tolerance = ACCURATE / 3 / np.sqrt(len(loadings)) / np.linalg.norm(loadings / scale, axis=1)
     trend = fit_trend(samples.unit, scores[:, :TREND_COMPONENTS], weights, tolerance)
-    return replace(trend, coefficients=trend.coefficients @ loadings), np.full(len(scale), trend.terms.mean())
+    coefficients = trend.coefficients @ loadings + np.outer(~trend.exponents.any(axis=1), offset)
+    return replace(trend, coefficients=coefficients), np.full(len(scale), trend.terms.mean())
 
 
 def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchFit:
@@ -163,8 +166,6 @@ def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchF
     trend = legendre_matrix(offsets @ region.whitener, exponents)
     if size < dimension + 3 or np.linalg.cond(trend) > 1e7:
         exponents, trend = exponents[:1], trend[:, :1]
-    elif size > 2 * len(exponents) and (plain := _linear_fit(samples, region, exponents)) is not None:
-        return plain
 
     close = shape <= max(np.sort(shape)[min(ROWS_PER_INPUT * dimension, size - 1)], 1)
     guiding, whole = (
@@ -200,15 +201,16 @@ def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchF
     return PatchFit(Patch(element, region, metric.frame), np.arange(size), errors, metric)
 
 
-def _linear_fit(samples: Samples, region: Ellipsoid, exponents: Array) -> PatchFit | None:
+def _linear_fit(samples: Samples, region: Ellipsoid) -> PatchFit | None:
     """The linear trend alone, if it is exact. Kriging would then fit only rounding errors, and slow each prediction."""
     (size, dimension), half_widths = samples.unit.shape, region.half_widths
     terms = np.column_stack([np.ones(size), (samples.unit - region.centre) / half_widths])
-    coefficients = np.linalg.lstsq(terms, samples.outputs)[0]
+    coefficients, _, rank, _ = np.linalg.lstsq(terms, samples.outputs - samples.outputs[0], rcond=1e-7)
+    coefficients[0] += samples.outputs[0]
     errors = samples.outputs - terms @ coefficients
-    if np.abs(errors / samples.output_scale).max() > EXACT:
+    if size <= 2 * rank or rank <= dimension or np.abs(errors / samples.output_scale).max() > EXACT:
         return None
-    trend = Trend(region.centre, half_widths, exponents, coefficients)
+    trend = Trend(region.centre, half_widths, np.eye(rank, dimension, -1, dtype=np.int64), coefficients)
     return PatchFit(
         Patch(plain_element(dimension, 0 * errors[0]), region, region.whitener, trend=trend),
         np.arange(size),

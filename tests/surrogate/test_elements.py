@@ -93,6 +93,30 @@ def test_a_break_is_found_among_many_inputs():
     assert len(fits) > 1 and np.quantile(np.abs(predict_with(fits, at) - function(at)), 0.85) < 0.02
 
 
+@pytest.mark.parametrize("axis", [0, 7])
+def test_several_thresholds_of_one_input_are_found_among_many_inputs(axis):
+    thresholds = np.array([0.25, 0.5, 0.8])
+
+    def function(unit):
+        steps = (unit[:, [axis]] > thresholds) @ np.random.default_rng(2).normal(size=(3, 30))
+        return np.sin(unit @ np.random.default_rng(3).normal(0, 0.2, (12, 30))) + steps
+
+    _, fits = fitted(function, 12, 300)
+    at = np.random.default_rng(1).random((500, 12))
+    at = at[np.abs(at[:, [axis]] - thresholds).min(axis=1) > 0.03]
+    assert len(fits) >= 4 and np.std(predict_with(fits, at) - function(at)) < 0.1
+
+
+def test_many_outputs_that_depend_on_every_input_are_fitted_through_their_components():
+    def function(unit):
+        features = np.column_stack([unit, unit**2, unit[:, :2] ** 3])
+        return features @ np.random.default_rng(2).normal(size=(features.shape[1], 200))
+
+    _, (fit,) = fitted(function, 5, 120)
+    at = np.random.default_rng(1).uniform(0.05, 0.95, (200, 5))
+    assert fit.patch.trend is not None and np.std(fit.predict(at) - function(at)) < 0.003
+
+
 def test_runs_beyond_walls_do_not_spoil_the_essential_ones():
     def is_inside(unit):
         return np.abs(unit - 0.5).max(axis=1) < 0.43

@@ -77,7 +77,11 @@ def sample_posterior(
     def is_close(found: Sampled) -> bool:
         """Whether it just fails to be trusted, so that the larger efforts are both needed and likely to help."""
         r_hat, effective = found.draws.mixing
-        excess = found.disagreement / MOST_DISAGREEMENT, (r_hat - 1) / (MOST_R_HAT - 1), LEAST_EFFECTIVE_SIZE / effective
+        excess = (
+            found.disagreement / MOST_DISAGREEMENT,
+            (r_hat - 1) / (MOST_R_HAT - 1),
+            LEAST_EFFECTIVE_SIZE / effective,
+        )
         return 1 < max(excess) < options.within_reach
 
     found = best()

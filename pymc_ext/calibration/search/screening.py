@@ -120,7 +120,8 @@ class Screen(Task):
         distances = np.linalg.norm(offsets / landscape.scale, axis=1) + 1e-300
         # The first rows lie far apart, as a new mode would from the known ones.
         spread = np.median(distances[: (remote := max(len(rows) // 3, 1))])
-        clipped = best.outputs + offsets * np.minimum(options.screening_clip * spread / distances, 1)[:, None]
+        reach = options.screening_clip * spread
+        clipped = best.outputs + offsets * (reach / np.maximum(distances, reach))[:, None]
         box = Ellipsoid.around(np.full(dimension, 0.5), np.eye(dimension), 0.51 * np.sqrt(dimension))
         fit = fit_patch(Samples(unit[rows], clipped, landscape.scale), box)
         error = np.median(np.linalg.norm(fit.errors[np.argsort(fit.rows)[:remote]] / landscape.scale, axis=1))
