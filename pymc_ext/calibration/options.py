@@ -226,7 +226,7 @@ class Options:
     # They begin once there are this many other optima, along inputs in which one lies this many sds from the best.
     fewest_to_scan: int = 2
     rugged_sds: float = 7.0
-    # An input needs none if a step this long changes the outputs as its slope foretells, to this cosine.
+    # An input needs none if a step at least this long changes the outputs as its slope foretells, to this cosine.
     far_step: float = 0.35
     straight: float = 0.8
     # Another input is its partner if that step changes its slopes by this share. An input with more partners than this

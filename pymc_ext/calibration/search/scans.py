@@ -73,9 +73,11 @@ class Scan(Task):
     def start(self) -> Step:
         landscape, origin = self.optima.landscape, self.origin.point
         self.optimum.scans[self.axis] = UNSCANNED
-        step = np.eye(len(origin.unit))[self.axis] * np.copysign(
-            landscape.options.far_step, 0.5 - origin.unit[self.axis]
-        )
+        # A long period looks linear over much of its range, so the step goes as far as any optimum lies.
+        place = origin.unit[self.axis]
+        ways = [np.copysign(landscape.options.far_step, 0.5 - place)]
+        ways += [optimum.top.point.unit[self.axis] - place for optimum in self.optima.found]
+        step = np.eye(len(origin.unit))[self.axis] * max(ways, key=abs)
         return Wait(Evaluate.near(landscape, origin, step), self._went_far)
 
     def _went_far(self, evaluated: Evaluate) -> Step:
