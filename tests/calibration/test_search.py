@@ -11,7 +11,9 @@ from pymc_ext.calibration.check.refusals import Reason, of_search
 from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.search import Converge, Descent, Differentiate, ExtendProfile, Profile, Search
 from pymc_ext.calibration.search.descent import Goal, box_step
+from pymc_ext.calibration.search.optima import LINEAR, Optima, Optimum
 from pymc_ext.calibration.search.parallel import ConvergeInParallel
+from pymc_ext.calibration.search.scans import Scan
 from pymc_ext.calibration.search.unseen import unseen_share
 from pymc_ext.calibration.tasks import Batch, Stage, Task, Wait
 from tests.calibration.jobs import carry_out, context_of
@@ -142,6 +144,20 @@ def test_a_scan_finds_a_frequency_that_starts_would_find_only_by_luck(seed):
     findings = search(simulator, simulator([0.77, 0.7, 0.4]) + NOISE, 900, seed)
     assert findings.summary.finished
     np.testing.assert_allclose(places(findings), [[0.77, 0.7, 0.4]], atol=0.03)
+
+
+@pytest.mark.parametrize(("other", "is_linear"), [(0.3, True), (0.95, False)])
+def test_an_input_is_linear_only_if_it_is_so_as_far_as_the_optima_lie(other, is_linear):
+    def simulator(x):
+        return min(x[0], 1.1 - 1.2 * x[0]) * T + x[1] + x[2] * T**2
+
+    context = context_of(BOUNDS, len(T), observed=simulator([0.1, 0.5, 0.5]), sigma=SIGMA)
+    landscape, jacobian = context.landscape, np.column_stack([T, T**0, T**2])
+    landscape.scale = np.full(len(T), SIGMA)
+    points = (landscape.point_at(x, simulator(x)) for x in np.array([[0.1, 0.5, 0.5], [other, 0.5, 0.5]]))
+    optima = Optima(landscape, [Optimum(landscape.linearize(point, jacobian)) for point in points])
+    finish(Scan(optima, optima.best, optima.best.top, 0, context), simulator)
+    assert (optima.found[0].scans[0] == LINEAR) == is_linear
 
 
 @pytest.mark.parametrize("seed", range(3))
