@@ -139,7 +139,7 @@ class Landscape:
             # Under uniform priors the same step in the sampling coordinates is exact.
             moved = self.coordinates.from_z(z[None]) + self.coordinates.slopes(z) * step
             trials = np.vstack([trials, self.coordinates.to_z(moved[self.coordinates.inside(moved)])])
-            misses = np.nan_to_num(unit - self.target.unit(trials), nan=1e9)
+            misses = np.fmax(np.fmin(unit - self.target.unit(trials), 1e9), -1e9)
             best = np.argmin(np.sum(misses**2, axis=1))
             if not misses[best] @ misses[best] < 0.999 * miss @ miss:
                 break
