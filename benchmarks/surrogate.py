@@ -220,7 +220,8 @@ def on_elements(fit, X, y, start):
     def predict(at):
         out, elements = np.empty(len(at)), element_of(at)
         for i, predictor in enumerate(predictors):
-            out[elements == i] = predictor(at[elements == i])
+            if (own := elements == i).any():
+                out[own] = np.ravel(predictor(at[own]))
         return out
 
     return predict, predictors[element_of(HELD_OUT[0])]
