@@ -288,7 +288,8 @@ class Landscape:
             return values - values[0]
 
         # A step of one σ bends a Gaussian likelihood by one nat, and then no other need be tried.
-        lengths, least = np.ones(len(sizes)), 0.5 + 1e-8 * abs(point.value)
+        lengths: Array = np.ones(len(sizes))
+        least = 0.5 + 1e-8 * abs(point.value)
         gradient, curvature, bends = _gradient_and_curvature(change, directions)
         if not np.all((least < bends) & (bends < 8)):
             moves = (OUTPUT_STEPS[:, None, None] * directions).reshape(-1, len(self.scale))
@@ -320,9 +321,10 @@ def _gradient_and_curvature(change: Callable[[Array], Array], steps: Array) -> t
         crossed = values[-2:] - np.where(is_ahead, ahead, behind).sum(axis=1)
         if np.abs(crossed).max() < NO_CROSS_TERMS * np.abs(bends).min():
             return gradient, np.diag(np.abs(bends)), bends
-        (first, second), upper = np.triu_indices(count, 1), np.diag(bends)
+        first, second = np.triu_indices(count, 1)
+        upper: Array = np.diag(bends)
         both = change(np.concatenate([zero, steps[first] + steps[second]]))[1:]
         upper[first, second] = ahead[first] + ahead[second] - both
-        gradient, upper = (np.where(np.isfinite(part), part, 0.0) for part in (gradient, upper))
+        slopes, upper = (np.where(np.isfinite(part), part, 0.0) for part in (gradient, upper))
     sizes, axes = np.linalg.eigh(upper, UPLO="U")
-    return gradient, axes * (np.abs(sizes) + 1e-12 * np.abs(sizes).max() + 1e-300) @ axes.T, bends
+    return slopes, axes * (np.abs(sizes) + 1e-12 * np.abs(sizes).max() + 1e-300) @ axes.T, bends

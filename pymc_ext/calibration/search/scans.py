@@ -62,7 +62,7 @@ class Scan(Task):
             or failures >= options.most_unscanned
         ):
             return None
-        gaps = np.max([optima.gaps(other, best) for other in others], axis=0)
+        gaps: Array = np.max([optima.gaps(other, best) for other in others], axis=0)
         axes = [
             int(axis)
             for axis in np.argsort(-gaps)
