@@ -28,7 +28,7 @@ def jobs(numbers, aside=False):
 def report(title, table):
     table = scored(table)
     for by in ("model", "kind"):
-        sums = {name: (name, "sum") for name in ("trusted", "exact", "missed")}
+        sums = {name: (name, "sum") for name in ("trusted", "exact", "wrong", "missed")}
         means = {name: (name, lambda values: round(values.mean())) for name in ("runs", "seconds")}
         show(title, table.groupby(by, sort=False).agg(trials=("seed", "size"), **sums, **means).reset_index())
     if len(ranks := table["ranks"].dropna()) > 1:
@@ -42,9 +42,9 @@ def report(title, table):
         show("The p-value of uniform ranks, among the trusted trials", [chances])
 
 
-def quick_jobs(numbers, aside=False):
+def quick_jobs(numbers):
     """A trial of theoph takes as long as ten others."""
-    return [job for job in jobs(numbers, aside) if job[0] != "theoph"]
+    return [job for job in jobs(numbers) if job[0] != "theoph"]
 
 
 def quick():

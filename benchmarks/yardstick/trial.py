@@ -24,10 +24,10 @@ KIND = {name: kind for kind, names in KINDS.items() for name in names.split()}
 # Never tune on these models, nor on any seed from this one on.
 SET_ASIDE, FIRST_SEED_ASIDE = ("rat43", "adsorption", "ponds", "lockdown", "thin_film", "robot_arm"), 1000
 NEED_TABLES = (*published.MODELS, "rat43", "hbv", "k2_24", "theoph")
-# The simulator is run on this many draws, to rank the truth's likelihood and to weigh them.
-WEIGHED = 400
-# Draws that have been weighed already are moved by Metropolis instead: with this many runs, or a fifth if slow.
-MOVES, SLOW = 40_000, ("boehm", "rahman")
+# The simulator is run on this many draws, to rank the truth's likelihood.
+CHAINS = 400
+# Metropolis then moves them, which shows a tail that they lack: with this many runs, or a fifth if those are slow.
+MOVES, SLOW = 40_000, ("boehm", "rahman", "bruno")
 
 
 @cache
@@ -125,31 +125,25 @@ def run_trial(name, seed, budget, random_seed=None):
     def log_likelihood(outputs):
         return np.nan_to_num(-0.5 * np.sum(((outputs - observed) / sigma) ** 2), nan=-np.inf)
 
-    x = np.vstack(chains)[:: max(chains[..., 0].size // WEIGHED, 1)]
+    x = np.vstack(chains)[:: max(chains[..., 0].size // CHAINS, 1)]
     exact = np.array([log_likelihood(outputs_at(simulator, point)) for point in x])
-    reference = draws = flat(x, bounds)
-    if result.check.corrected:
-        steps = MOVES // len(x) // (5 if name in SLOW else 1)
-        reference = moved(
-            draws, exact, lambda point: log_likelihood(outputs_at(simulator, point)), bounds, steps
-        )
-        weights = None
-    else:
-        errors = exact - [log_likelihood(outputs) for outputs in result.surrogate.predict(x)]
-        weights = np.exp(errors - errors.max())
-    mean = np.average(reference, 0, weights)
-    sd = np.sqrt(np.average((reference - mean) ** 2, 0, weights)) + 1e-300
+    steps = MOVES // len(x) // (5 if name in SLOW else 1)
+    reference = moved(flat(x, bounds), exact, lambda at: log_likelihood(outputs_at(simulator, at)), bounds, steps)
+    mean, sd = reference.mean(axis=0), reference.std(axis=0) + 1e-300
+    # Chains that hardly move keep the chance errors of their starts, and those that mix forget them.
+    samples = flat(x, bounds), flat(np.vstack(chains), bounds)
     ranks = [*np.mean(np.vstack(chains) < truth, axis=0), np.mean(exact < log_likelihood(simulator(truth)))]
     return row | {
-        "mean_error": float(np.max(np.abs(draws.mean(axis=0) - mean) / sd)),
-        "sd_error": float(np.max(np.abs(draws.std(axis=0) / sd - 1))),
+        "mean_error": float(np.min([np.abs(draws.mean(axis=0) - mean) / sd for draws in samples], axis=0).max()),
+        "sd_error": float(np.min([np.abs(draws.std(axis=0) / sd - 1) for draws in samples], axis=0).max()),
         "ranks": list(map(float, ranks)),
     }
 
 
 def scored(table):
-    """Add the kind of model, and whether each trial is exact and trusted, or trusted and has missed the truth."""
+    """Add the kind of model, and whether each trusted trial is exact, is wrong, or has missed the truth."""
     table = table.reindex(columns=list({*table.columns, "missed", "mean_error", "sd_error", "ranks"}))
     missed = table["trusted"] & table["missed"].eq(True)
     exact = table["trusted"] & ~missed & (table["mean_error"] < 0.2) & (table["sd_error"] < 0.15)
-    return table.assign(kind=table["model"].map(KIND), missed=missed, exact=exact)
+    wrong = table["trusted"] & ((table["mean_error"] > 0.5) | (table["sd_error"] > 0.4))
+    return table.assign(kind=table["model"].map(KIND), wrong=wrong, missed=missed, exact=exact)

@@ -29,9 +29,11 @@ class Surface:
     strays: Array = field(default_factory=lambda: np.empty((0, 0)))  # (k, d)
 
     @classmethod
-    def across(cls, dimension: int, axis: int, position: float, width: float) -> Surface:
-        """The plane at a `position` along an axis."""
-        plane = np.eye(dimension, dtype=np.int64)[[axis]]
+    def across(cls, unit: Array, axis: int, position: float) -> Surface:
+        """The plane at a `position` along an axis. It could lie anywhere between these (n, d) runs on its two sides."""
+        dimension, offsets = unit.shape[1], unit[:, axis] - position
+        gaps = [np.min(side) for side in (offsets[offsets >= 0], -offsets[offsets < 0]) if len(side)]
+        plane, width = np.eye(dimension, dtype=np.int64)[[axis]], 1.5 * max([1e-9, *gaps])
         return cls(np.full(dimension, position), np.eye(dimension), plane, np.ones(1), np.array(width))
 
     @classmethod
@@ -45,6 +47,10 @@ class Surface:
     @property
     def is_plane(self) -> bool:
         return self.exponents.sum(axis=1).max() == 1
+
+    @property
+    def is_threshold(self) -> bool:
+        return len(self.exponents) == 1
 
     def values(self, unit: Array) -> Array:
         return monomials((unit - self.origin) @ self.frame, self.exponents) @ self.coefficients

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcksurrogate.partition import SLANTED, Box, Surface
+from pcksurrogate.partition import SLANTED, Surface
 from pcksurrogate.prediction import Packed
 from pcksurrogate.space import Array
 
@@ -20,7 +20,7 @@ def with_doubts(packed: Packed, unit: Array) -> Packed:
 
     breaks = [box for box in packed.tree.walk() if box.children and box.sharp]
     for box in breaks:
-        surface = box.surface if box.axis == SLANTED else _gap(box, unit)
+        surface = box.surface if box.axis == SLANTED else Surface.across(unit[box.owns(unit)], box.axis, box.position)
         assert surface is not None
         probes = box.on(surface, PROBES, np.random.default_rng(0))
         box.surface = with_jump(surface, probes, predict, predict, packed.outputs)
@@ -41,10 +41,3 @@ def with_jump(
         return replace(surface, variance=np.zeros(outputs))
     lower, upper = surface.either_side(probes)
     return replace(surface, variance=np.mean((above(upper) - below(lower)) ** 2, axis=0))
-
-
-def _gap(box: Box, unit: Array) -> Surface:
-    """A cut along an axis, which could lie anywhere between the runs on its two sides."""
-    offsets = unit[box.owns(unit), box.axis] - box.position
-    ends = [np.min(side) for side in (offsets[offsets >= 0], -offsets[offsets < 0]) if len(side)]
-    return Surface.across(len(box.low), box.axis, box.position, 1.5 * max([1e-9, *ends]))

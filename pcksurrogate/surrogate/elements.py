@@ -40,10 +40,12 @@ def fit_elements(
 ) -> list[PatchFit]:
     """Patches that share the `region` between them. `essential` marks rows.
 
-    An `earlier` fit to most of these runs saves time. If that needed no cut, only thresholds are tried now.
+    An `earlier` fit to most of these runs saves time. Only thresholds, and the kinds of cut that it has, are tried again.
     """
     rows = rows_around(samples.unit, region, capped=False)
-    fitter = _Fitter(samples, region, essential, not earlier or len(earlier) > 1)
+    surfaces = [surface for fit in earlier or () for surface, _ in fit.patch.sides]
+    is_slanted = any(len(surface.variance) and not surface.is_threshold for surface in surfaces)
+    fitter = _Fitter(samples, region, essential, not earlier or is_slanted, not earlier or len(earlier) > 1)
     return fitter.grow(fitter.fit(rows, earlier[0] if earlier else None), rows)
 
 
@@ -52,7 +54,8 @@ class _Fitter:
     samples: Samples
     region: Ellipsoid
     essential: Array
-    tries_all_cuts: bool
+    tries_surfaces: bool
+    tries_planes: bool
 
     def fit(self, rows: Array, like: PatchFit | None) -> PatchFit:
         own = self.samples.take(rows)
@@ -106,7 +109,7 @@ class _Fitter:
         # A threshold also gains a little beside a slanted break.
         if (
             share > SURFACE_GAIN
-            and self.tries_all_cuts
+            and self.tries_surfaces
             and (slanted := self._at_surface(whole, rows, inside))
         ):
             return self._grown(slanted)
@@ -122,9 +125,7 @@ class _Fitter:
             return None
         if not (found := likely_breaks(solved_again(self.samples, whole), unit, inside, dimension + 3)):
             return None
-        axis, position = found[0]
-        surface = Surface.across(dimension, axis, position, 1.5 * np.abs(unit[:, axis] - position).min())
-        return self._cut(surface, rows, whole.rows[inside], whole)
+        return self._cut(Surface.across(unit, *found[0]), rows, whole.rows[inside], whole)
 
     def _at_surface(self, whole: PatchFit, rows: Array, inside: Array) -> Sides | None:
         """Both sides of a slanted or curved break."""
@@ -178,7 +179,7 @@ class _Fitter:
         dimension, is_costly = len(self.region.centre), len(rows) > MOST_ROWS
         guides = rows if is_costly else rows[self.essential[rows]]
         if not is_costly and (
-            not self.tries_all_cuts
+            not self.tries_planes
             or len(guides) < 2 * RUNS_PER_INPUT * dimension
             or self._loss(whole) < SMALL_LOSS
         ):

@@ -9,9 +9,9 @@ import numpy as np
 from pcksurrogate.space import Array
 from pymc_ext.calibration.check import Answer, Comparison, SimulatorNoise, runs_to_check
 from pymc_ext.calibration.context import Context
-from pymc_ext.calibration.limits import FEWEST_DRAWS
+from pymc_ext.calibration.limits import FEWEST_DRAWS, FEWEST_FOR_UNSURE
 from pymc_ext.calibration.options import log_decision
-from pymc_ext.calibration.refinement import AddRuns, Refinement, Uncertainty
+from pymc_ext.calibration.refinement import AddRuns, ProbeEnds, Refinement, Uncertainty
 from pymc_ext.calibration.sampling import CHAINS, sample_posterior
 from pymc_ext.calibration.search import Findings
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
@@ -23,8 +23,8 @@ class RefineAndCheck(Task):
 
     A check is tried once the expected error is below `ready`, or once a longer check is cheaper than a lower error.
     `errors` has each round's runs so far and its expected error. `answer` is that of the latest of its `checks`, of
-    which `sampler_failures` failed only for the sampler's sake. It leaves `reserve` runs to the search, and `yields`
-    if it needs those too.
+    which `sampler_failures` failed only for the sampler's sake. It leaves `reserve` runs to the search, and then
+    `yields` without a check.
     """
 
     context: Context
@@ -43,6 +43,8 @@ class RefineAndCheck(Task):
     yields: bool = False
     # After a check has failed, a longer one is tried only when the rounds have made this many runs in all.
     next_long_check: int = 0
+    # So many ends of the marginals were open when they were last probed.
+    open_ends: int = 0
 
     def start(self) -> Step:
         options = self.context.options
@@ -55,13 +57,16 @@ class RefineAndCheck(Task):
 
     @property
     def _spare(self) -> int:
-        return self._left - self.context.check_runs()
+        """The runs that a check and the probes before it leave."""
+        probes = 2 * self.context.domain.dimension * self.context.options.probe_ends
+        return self._left - self.context.check_runs() - min(probes, self.context.question.runs // 10)
 
     def _runs_to_check(self, error: float) -> float:
         return max(runs_to_check(error, self.context.landscape.target.size), self.context.check_runs())
 
-    def _cost_of_going_on(self, error: float) -> float:
-        """The runs of one more round, and of a check after it, if the error falls as it has done lately."""
+    @property
+    def _next_round(self) -> tuple[int, float]:
+        """The runs of one more round, and the share of the error that is left if that falls as it has done lately."""
         options, (runs, errors) = (
             self.context.options,
             np.transpose(self.errors[-self.context.options.trend_rounds :]),
@@ -73,7 +78,7 @@ class RefineAndCheck(Task):
                 -np.polyfit(np.log(runs + base), np.log(errors), 1)[0], options.slowest_decay, rate
             )
         count = self._round_size(options.growth)
-        return count + self._runs_to_check(error * (1 + count / (runs[-1] + base)) ** -rate)
+        return count, float((1 + count / (runs[-1] + base)) ** -rate)
 
     def _round_size(self, growth: float) -> int:
         context, refinement = self.context, self.refinement
@@ -81,25 +86,36 @@ class RefineAndCheck(Task):
         return int(each * len(refinement.modes) + growth * refinement.runs)
 
     @property
+    def _long_check(self) -> float:
+        """About the runs that a check would need now."""
+        uncertainty = self.uncertainty
+        is_explored = uncertainty.is_explored(leniently=uncertainty.error >= self.ready)
+        return max(self._runs_to_check(uncertainty.error), FEWEST_FOR_UNSURE * (not is_explored))
+
+    @property
+    def _long_check_pays(self) -> bool:
+        """Whether it is cheaper than more rounds. It can wait for the search's turn, so the reserve counts too."""
+        context, options, error = self.context, self.context.options, self.uncertainty.error
+        if context.question.exact:
+            return error < self.ready and context.question.exact >= FEWEST_FOR_UNSURE
+        if not options.longer_checks or self.refinement.runs < self.next_long_check:
+            return False
+        runs, (count, share) = self._long_check, self._next_round
+        other, is_last_chance = count + self._runs_to_check(share * error), count + runs > context.left
+        return runs <= options.optimism * context.left and (runs + options.for_accuracy < other or is_last_chance)
+
+    @property
     def _is_accurate(self) -> bool:
         """Whether the bulk of the posterior is known well enough for a check."""
-        error, options = self.uncertainty.error, self.context.options
-        if error < self.ready:
-            return True
-        if (
-            self.context.question.exact
-            or not options.longer_checks
-            or self.refinement.runs < self.next_long_check
-        ):
-            return False
-        runs = self._runs_to_check(error)
-        return runs <= options.optimism * self._left and (
-            runs + options.for_accuracy < (other := self._cost_of_going_on(error)) or other > self._left
-        )
+        return self.uncertainty.error < self.ready or self._long_check_pays
+
+    @property
+    def _suits_short_check(self) -> bool:
+        return self.uncertainty.error < self.ready and self.uncertainty.is_explored()
 
     @property
     def _is_ready(self) -> bool:
-        return self._is_accurate and self.uncertainty.is_explored(self.uncertainty.error >= self.ready)
+        return self._suits_short_check or (self.uncertainty.suits_long_check and self._long_check_pays)
 
     def _begin_round(self) -> Step:
         refinement, options = self.refinement, self.context.options
@@ -108,12 +124,13 @@ class RefineAndCheck(Task):
         refinement.fit()
         self.uncertainty = refinement.sample(survey)
         self.errors.append((refinement.runs, self.uncertainty.error))
-        if not survey and self._is_accurate and (len(self.uncertainty.open_ridges) or self._is_ready):
+        if not (survey or self.reserve) and self._is_accurate and (len(self.uncertainty.open_ridges) or self._is_ready):
             self.uncertainty = refinement.sample(survey=True)
         log_decision(
-            "Round %d has %d patches, and expects an error of %.2g, with %.2g of the mass hidden and %d open ridges.",
+            "Round %d has %d patches, and expects an error of %.2g, with %.2g of the mass hidden and %d open ridges. "
+            "A long check would leave %.2g and %d.",
             *(self.round, len(refinement.patches.fits), self.uncertainty.error),
-            *(self.uncertainty.hidden, len(self.uncertainty.open_ridges)),
+            *(self.uncertainty.hidden, len(self.uncertainty.open_ridges), *self.uncertainty.after_long_check),
         )
         if self.checks or (not self._is_ready and self.round >= options.slow_rounds):
             return Wait(self.noise, self._refine)
@@ -129,8 +146,14 @@ class RefineAndCheck(Task):
         size = options.least_batch if is_accurate else context.batch_size
         whole_batches = -(-wanted // size) * size
         self.count = min(whole_batches, options.most_enlargement * wanted, self._spare)
-        if self.count > 0 and not self._is_ready and not self.noise.is_hopeless:
-            reserve = self.reserve + context.check_runs()
+        # One round ends while a long check can still be paid for.
+        needed = max(self._runs_to_check(self._next_round[1] * self.uncertainty.error), FEWEST_FOR_UNSURE)
+        room = self._spare + context.check_runs() - int(min(needed, options.most_check_share * context.question.runs))
+        if options.longer_checks and not self.reserve and room >= self._round_size(0) / 2:
+            self.count = min(self.count, room)
+        is_done = self._is_accurate if self.reserve else self._is_ready
+        if self.count > 0 and not is_done and not self.noise.is_hopeless:
+            reserve = context.left - self._spare
             return Wait(AddRuns(self.refinement, self.uncertainty, self.count, reserve), self._refined)
         return self._prepare_check()
 
@@ -138,22 +161,35 @@ class RefineAndCheck(Task):
         return self._begin_round() if task.helped else self._prepare_check()
 
     def _prepare_check(self) -> Step:
-        """A check that is going to fail should be able to blame the simulator's noise."""
-        if self.reserve and not self._is_ready:
+        """It waits until the search has had its turn, which may change the modes."""
+        context = self.context
+        if self.reserve:
             self.yields = True
             return None
-        will_fail = not self._is_ready or not (self.reserve or self.findings.summary.finished)
+        if not context.options.probe_ends or self.noise.is_hopeless:
+            return self._blame_noise()
+        least = min(context.check_runs(), max(context.question.exact, FEWEST_DRAWS))
+        return Wait(ProbeEnds(self.refinement, self.uncertainty, least), self._probed)
+
+    def _probed(self, task: ProbeEnds) -> Step:
+        self.open_ends = task.open
+        if task.open:
+            log_decision("%d ends are open.", task.open)
+        return self._begin_round() if task.open and self._spare > 0 else self._blame_noise()
+
+    def _blame_noise(self) -> Step:
+        """A check that is going to fail should be able to blame the simulator's noise."""
+        will_fail = not self._is_ready or not self.findings.summary.finished
         return Wait(self.noise, self._check) if will_fail else self._check()
 
     def _check(self, _: object = None) -> Step:
-        context, error, is_ready = self.context, self.uncertainty.error, self._is_ready
-        answer, count = (
-            sample_answer(self.refinement, self.uncertainty, thorough=is_ready),
-            context.check_runs(),
-        )
-        if is_ready and error >= self.ready:
+        context, is_ready = self.context, self._is_ready and not self.open_ends
+        answer, count = sample_answer(self.refinement, self.uncertainty, is_ready, self.open_ends), context.check_runs()
+        if is_ready and not self._suits_short_check:
             log_decision("A longer check is cheaper than more rounds.", rule="longer_checks")
-            count = max(count, int(context.options.first_share * self._runs_to_check(error)))
+            count = max(count, int(context.options.first_share * self._long_check))
+            if not self.uncertainty.is_explored(leniently=True):
+                log_decision("Fresh runs show that little is hidden.", rule="measured_shortfall")
         task = RunCheck(self.refinement, answer, min(count, self._left))
         return Wait(task, self._extend_check)
 
@@ -163,11 +199,12 @@ class RefineAndCheck(Task):
         wanted = answer.runs_wanted() if options.longer_checks and task.helped else 0
         if (
             wanted
-            and self.uncertainty.is_explored(leniently=True)
+            and self.uncertainty.suits_long_check and not self.open_ends
             and wanted <= options.optimism * self._left
         ):
-            error = np.sqrt(-np.log(answer.figures(corrected=False).share))
-            if wanted < (other := self._cost_of_going_on(error)) or other > self._left:
+            count, share = self._next_round
+            other = count + max(share**2 * (len(answer.rows) + wanted), context.check_runs())
+            if wanted < other or other > self._left:
                 log_decision("The check needs about %.0f more runs.", wanted, rule="longer_checks")
                 # The estimate is rough, so a check at most doubles at a time.
                 count = max(
@@ -190,7 +227,6 @@ class RefineAndCheck(Task):
         # More runs seldom help the sampler.
         no_use = self.sampler_failures >= options.sampler_attempts or self.noise.is_hopeless
         if not reasons or no_runs or no_use:
-            self.yields = bool(reasons and self.reserve and not no_use)
             return None
         self.ready = min(self.ready, self.uncertainty.error * options.stricter)
         self.next_long_check = self.refinement.runs + 1
@@ -224,17 +260,19 @@ class RunCheck(Task):
         return None
 
 
-def sample_answer(refinement: Refinement, uncertainty: Uncertainty, thorough: bool) -> Answer:
+def sample_answer(refinement: Refinement, uncertainty: Uncertainty, thorough: bool, open_ends: int = 0) -> Answer:
     """Sample the posterior on the present surrogate. No run has been compared with it yet."""
     context, question, posterior = refinement.context, refinement.context.question, refinement.posterior
     draws, cover = max(question.draws, -(-question.exact // CHAINS)), refinement.cover(uncertainty)
     sampled = sample_posterior(
-        posterior, context.builder, cover, question.sampler, draws, refinement.rng, context.options, thorough
+        cover, context.builder, question.sampler, draws, refinement.rng, context.options, thorough
     )
     z = sampled.draws.pooled
     x = np.clip(posterior.target.inputs(z), context.domain.low, context.domain.high)
     points = posterior.coordinates.from_z(z)
     scores = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
     nothing = Comparison.of(posterior, z[:0], x[:0], context.table.outputs[:0])
-    ridges, asked = len(uncertainty.open_ridges), bool(question.exact)
-    return Answer(refinement.patches, sampled, x, scores, uncertainty.hidden, ridges, asked, nothing)
+    ridges, asked = len(uncertainty.open_ridges) + open_ends, bool(question.exact)
+    answer = Answer(refinement.patches, sampled, x, scores, uncertainty.hidden, ridges, asked, nothing)
+    hidden, ridges = uncertainty.after_long_check
+    return replace(answer, after_long_check=(hidden, ridges + open_ends))

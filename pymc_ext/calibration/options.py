@@ -32,6 +32,8 @@ class Options:
     wide_differences: bool = _rule()
     # Where a descent ends with inputs that have no effect, draw those again.
     revive_inputs: bool = _rule()
+    # Where starts keep leading to one plateau, spend the runs on reviving its inputs again.
+    revive_again: bool = _rule()
     # Test whether a plateau leads to a mode, by giving its dead inputs that one's values.
     cross_plateaus: bool = _rule()
     # Count the ends in one basin as one optimum.
@@ -66,6 +68,10 @@ class Options:
     test_ruled_out: bool = _rule()
     # Lengthen a check, and correct the draws by it, where that is cheaper than more rounds.
     longer_checks: bool = _rule()
+    # Before a check, run the simulator beyond the ends of each marginal.
+    probe_ends: bool = _rule()
+    # With a long check, judge what is hidden by what fresh runs found, rather than by the surrogate's error bars.
+    measured_shortfall: bool = _rule()
 
     # ---- Workers
     # Up to this many workers share one batch size, and so one result. One descent keeps about as many busy.
@@ -213,6 +219,8 @@ class Options:
     dead: float = 15.0
     revival_tries: int = 3
     plateau_tries: int = 3
+    # A plateau is revived again this many times for each start that has led to it, beyond the first.
+    revivals_per_start: int = 2
 
     # ---- The search: symmetries
     # At most this many are tested, and a group has at most this many members.
@@ -380,6 +388,24 @@ class Options:
     scaling_rounds: int = 2
     fewest_errors: int = 4
 
+    # ---- The refinement: what fresh runs show
+    # The posterior lacks mass where a run fits better than predicted by this much. That is judged from at least this
+    # many runs, and open ridges are refuted if this many runs on them in a row were low.
+    underrated: float = 2.0
+    fewest_for_shortfall: int = 30
+    ridge_tests: int = 3
+    # A run lies beside a valley if a step of about this length leaves at most this share of its squared error.
+    valley_step: float = 0.05
+    valley_share: float = 0.1
+    # The ends of a mode are probed if it has this share of the mass. The first run lies this many sds beyond where the
+    # surrogate has fallen by this height, and each further step is this many times the last. An end is open if the runs
+    # add this share to its variance.
+    probed_share: float = 0.02
+    probe_step: float = 0.5
+    probe_depth: float = 7.0
+    probe_growth: float = 2.5
+    probed_variance: float = 0.15
+
     # ---- Sampling
     # Each mode is drawn with at least this share, and all such modes with at most this one. None is lifted by more
     # than this factor.
@@ -427,6 +453,8 @@ class Options:
     optimism: float = 1.3
     first_share: float = 0.4
     fewest_added: int = 12
+    # The rounds pause where they leave it this share of the budget, if it seems to need that much.
+    most_check_share: float = 0.35
     # It takes this share of the runs so far, within these limits. A smaller budget than this gives it this share.
     check_share: float = 0.05
     check_runs: tuple[int, int] = (24, 100)

@@ -15,24 +15,32 @@ import numpy as np
 from pcksurrogate._support import compiled
 from pcksurrogate.element import exp_negative
 from pcksurrogate.space import Array
+from pymc_ext.samplers.bends import Bends, bend, fit_bends, straighten
 
-# A thin, curved ridge needs a component for each stretch of it that is straight.
+# A thin, curved ridge needs a component for each stretch of it that one bend can follow.
 MOST_COMPONENTS = 20
 EM_STEPS = 8
 # A proposal narrower than its target traps particles in the tails.
 INFLATION = 1.2
+# The broad components have this many times the covariance of all the points, and these weights: straight, and bent.
+BROAD, BROAD_WEIGHTS = 3, (0.04, 0.1)
 
 
 @dataclass(eq=False)
 class Mixture:
-    """(k,) weights, (k, d) means and (k, d, d) covariances."""
+    """(k,) weights, (k, d) means and (k, d, d) covariances. Those are the components' once any bends are taken out."""
 
     weights: Array
     means: Array
     covariances: Array
+    bent: Bends | None = None
 
     def __post_init__(self) -> None:
         self.weights = self.weights / self.weights.sum()
+
+    @cached_property
+    def bends(self) -> Bends:
+        return self.bent or Bends.none(*self.means.shape)
 
     @cached_property
     def factors(self) -> Array:
@@ -55,15 +63,15 @@ class Mixture:
         most: int = MOST_COMPONENTS,
         start: Mixture | None = None,
     ) -> Mixture:
-        """Fit to (n, d) points, with one broad component added for what they have missed.
+        """Fit to (n, d) points, with broad components added for what they have missed.
 
         EM is slow to make components thin, so it goes on from an earlier mixture if there is one to `start` from.
         """
-        size, dimension = points.shape
+        (size, dimension), points = points.shape, np.ascontiguousarray(points)
         centre = points.mean(axis=0)
         floor = np.diag((1e-13 * (np.abs(centre) + 1e-3)) ** 2 + 1e-12 * points.var(axis=0))
         spread = np.atleast_2d(np.cov(points.T, bias=True)) + floor
-        count = int(np.clip(size // max(6 * dimension + 10, 0.6 * dimension**2), 1, most))
+        count = int(np.clip(size // max(12 * dimension + 10, 0.6 * dimension**2), 1, most))
         labels = np.zeros(size, int) if start is None else np.argmax(start.shares(points)[0], axis=0)
         shares = _divided(points, labels, count, spread, rng)
         for left in range(EM_STEPS if len(shares) > 1 else 1, 0, -1):
@@ -71,15 +79,18 @@ class Mixture:
             masses, means, scatters = _moments(points, shares)
             # Components with few points borrow their shape from the others.
             pooled = scatters.sum(axis=0) / size + floor
-            borrowed = ((dimension + 2) / (1 + (masses / (2 * dimension + 2)) ** 6))[:, None, None]
+            borrowed = (dimension + 2) * np.maximum(1 - masses / (4 * dimension + 4), 0)[:, None, None] ** 2
+            bends, scatters = fit_bends(points, shares, masses, means, scatters)
             covariances = (scatters + borrowed * pooled) / (masses[:, None, None] + borrowed) + floor
             if left > 1:
-                shares = cls(masses, means, covariances).shares(points)[0]
-        return cls(
-            np.append(masses + 0.01 * size, 0.04 * size),
-            np.vstack([means, centre]),
-            np.concatenate([INFLATION * covariances, [3 * spread]]),
-        )
+                shares = cls(masses, means, covariances, bends).shares(points)[0]
+        close = cls(masses + 0.01 * size, means, INFLATION * covariances, bends)
+        parts = [close, cls(np.ones(1), centre[None], BROAD * spread[None])]
+        bends, scatter = fit_bends(points, np.ones((1, size)), np.full(1, size), centre[None], size * spread[None])
+        if bends.marks.any():
+            # Only this one reaches beyond the ends of a thin valley.
+            parts.append(cls(np.ones(1), centre[None], BROAD * (scatter / size + floor), bends))
+        return cls.joined(parts, [1, *BROAD_WEIGHTS][: len(parts)])
 
     @classmethod
     def joined(cls, mixtures: list[Mixture], shares: Iterable[float]) -> Mixture:
@@ -88,15 +99,25 @@ class Mixture:
             np.concatenate([share * part.weights for part, share in zip(mixtures, shares, strict=True)]),
             np.concatenate([part.means for part in mixtures]),
             np.concatenate([part.covariances for part in mixtures]),
+            Bends(
+                np.concatenate([part.bends.axes for part in mixtures]),
+                np.concatenate([part.bends.shifts for part in mixtures]),
+            ),
         )
+
+    def mapped(self, matrix: Array, offset: Array) -> Mixture:
+        """The distribution of ``points @ matrix + offset``, for an orthogonal matrix."""
+        bends = Bends(self.bends.axes @ matrix, self.bends.shifts @ matrix)
+        return Mixture(self.weights, self.means @ matrix + offset, matrix.T @ self.covariances @ matrix, bends)
 
     def shares(self, points: Array) -> tuple[Array, Array]:
         """Each component's (k, n) share of the density at the points, and its (n,) logarithm."""
-        return _shares(np.ascontiguousarray(points.T), self.means, self.whiteners, self.log_heights)
+        bends = self.bends.marks, self.bends.axes, self.bends.shifts
+        return _shares(np.ascontiguousarray(points), self.means, self.whiteners, self.log_heights, *bends)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         components = rng.choice(len(self.weights), count, p=self.weights)
-        return self.means[components] + self._noise(components, rng)
+        return self._moved(self.means[components], components, np.ones(count), rng)
 
     def propose(self, points: Array, shares: Array, steps: Array, rng: np.random.Generator) -> Array:
         """A move that is reversible with respect to the mixture, so that it cancels from Metropolis's ratio.
@@ -108,12 +129,12 @@ class Mixture:
         components = np.minimum(
             (np.cumsum(chances, axis=0) < rng.random(len(points))).sum(axis=0), len(chances) - 1
         )
-        means, steps = self.means[components], steps[:, None]
-        return means + np.sqrt(1 - steps**2) * (points - means) + steps * self._noise(components, rng)
+        return self._moved(points, components, steps, rng)
 
-    def _noise(self, components: Array, rng: np.random.Generator) -> Array:
-        standard = rng.standard_normal((len(components), self.means.shape[1]))
-        return np.einsum("nij,nj->ni", self.factors[components], standard)
+    def _moved(self, points: Array, components: Array, steps: Array, rng: np.random.Generator) -> Array:
+        points, noise, bends = np.array(points, order="C"), rng.standard_normal(points.shape), self.bends
+        _move(points, components, steps, noise, self.means, self.factors, bends.axes, bends.shifts)
+        return points
 
 
 def _divided(points: Array, labels: Array, count: int, spread: Array, rng: np.random.Generator) -> Array:
@@ -138,19 +159,43 @@ def _divided(points: Array, labels: Array, count: int, spread: Array, rng: np.ra
     return shares
 
 
+@compiled()
+def _move(
+    points: Array, components: Array, steps: Array, noise: Array, means: Array, factors: Array, axes: Array, shifts: Array
+) -> None:
+    """A Crank–Nicolson step for each point, in place, with its component's bend taken out."""
+    for n in range(len(points)):
+        x, k, kept = points[n], components[n], np.sqrt(1 - steps[n] ** 2)
+        straighten(x, means[k], axes[k], shifts[k])
+        for i in range(len(x)):
+            x[i] = means[k, i] + kept * (x[i] - means[k, i])
+            for j in range(i + 1):
+                x[i] += steps[n] * factors[k, i, j] * noise[n, j]
+        bend(x, means[k], axes[k], shifts[k])
+
+
 @compiled(allocates=True)
-def _shares(points: Array, means: Array, whiteners: Array, log_heights: Array) -> tuple[Array, Array]:
-    """For (d, n) points, so that every inner loop runs along them."""
-    dimension, size = points.shape
+def _shares(
+    points: Array, means: Array, whiteners: Array, log_heights: Array, bent: Array, axes: Array, shifts: Array
+) -> tuple[Array, Array]:
+    """The points are transposed, so that the inner loops run along them."""
+    size, dimension = points.shape
+    plain, straight, x = points.T.copy(), np.empty((dimension, size)), np.empty(dimension)
     shares, top, total = np.empty((len(means), size)), np.full(size, -np.inf), np.zeros(size)
     white = np.empty(size)
     for k in range(len(means)):
-        logs = shares[k]
+        logs, own = shares[k], straight if bent[k] else plain
+        for n in range(size if bent[k] else 0):
+            for i in range(dimension):
+                x[i] = points[n, i]
+            straighten(x, means[k], axes[k], shifts[k])
+            for i in range(dimension):
+                straight[i, n] = x[i]
         logs[:] = log_heights[k]
         for i in range(dimension):
             white[:] = 0.0
             for j in range(i + 1):
-                weight, mean, row = whiteners[k, i, j], means[k, j], points[j]
+                weight, mean, row = whiteners[k, i, j], means[k, j], own[j]
                 for n in range(size):
                     white[n] += weight * (row[n] - mean)
             for n in range(size):

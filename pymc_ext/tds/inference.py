@@ -123,7 +123,6 @@ def _calibrate(experiment: Experiment, count: int, out: Path | None, progress: P
                 for entry in experiment.unknowns(count)
             },
             runs=runs,
-            sampler="smc",
             random_seed=settings.seed,
             model=partial(trap_model, experiment=experiment, count=count),
             exact=min(EXACT_DRAWS, runs // 2) if runs >= 1000 else 0,

@@ -9,7 +9,7 @@ import numpy as np
 from pcksurrogate.space import Array
 from pymc_ext.calibration import limits
 from pymc_ext.calibration.check.comparison import Comparison
-from pymc_ext.calibration.check.refusals import WeightFigures, of_weights
+from pymc_ext.calibration.check.refusals import WeightFigures, of_unknown_places, of_weights
 from pymc_ext.calibration.check.shift import Shift
 from pymc_ext.calibration.check.verdict import Verdict, judge
 from pymc_ext.calibration.sampling import CHAINS, Patches, Sampled
@@ -26,7 +26,7 @@ class Answer:
 
     The `comparison` is at these `rows` of them. The correction is `asked` for by the user, or else it is made if only
     that meets the limits. `resampled` then has (chain, draw) rows of the comparison's runs that worked. The rest is
-    as for `judge`.
+    as for `judge`. The pair `after_long_check` takes the place of `hidden_mass` and `open_ridges` once the check is long.
     """
 
     patches: Patches
@@ -40,6 +40,7 @@ class Answer:
     rows: Array = field(default_factory=lambda: np.empty(0, int))
     noise: Array | None = None
     resampled: Array | None = None
+    after_long_check: tuple[float, int] | None = None
 
     @property
     def final_inputs(self) -> Array:
@@ -72,11 +73,13 @@ class Answer:
     def runs_wanted(self) -> float:
         """About how many more runs the comparison needs to pass, with the correction or without; 0 if it passes."""
         options = [self.figures(corrected) for corrected in (False, True)]
+        is_unsure = of_unknown_places(self.hidden_mass, self.open_ridges) is not None
+        least = max(limits.FEWEST_FOR_UNSURE - len(self.rows), 0.0) * is_unsure
         if self.asked or not all(map(of_weights, options)):
-            return 0.0
+            return least
         if options[0].share < limits.LEAST_EFFECTIVE_SHARE or options[0].heavy_tailed:
             return np.inf
-        return max(min(option.shift.runs for option in options) - len(self.rows), 1.0)
+        return max(min(option.shift.runs for option in options) - len(self.rows), least, 1.0)
 
     def correct(self, rng: np.random.Generator) -> None:
         """Resample the runs by their importance weights, if that is asked for or needed.
@@ -93,16 +96,12 @@ class Answer:
 
     def verdict(self, search: SearchSummary, ended: bool = True) -> Verdict:
         weights = self.figures(self.asked or self.resampled is not None)
-        return judge(
-            self.comparison,
-            weights,
-            self.sampled,
-            search,
-            self.hidden_mass,
-            self.open_ridges,
-            self.noise,
-            ended,
-        )
+        unknown = (self._is_long and self.after_long_check) or (self.hidden_mass, self.open_ridges)
+        return judge(self.comparison, weights, self.sampled, search, *unknown, self.noise, ended)
+
+    @property
+    def _is_long(self) -> bool:
+        return len(self.rows) >= limits.FEWEST_FOR_UNSURE
 
     def _balance(self) -> Array:
         """Factors with which the compared draws have the means and variances of all the draws.

@@ -200,7 +200,7 @@ def of_noise(noise: Array) -> Refusal:
 def of_mixing(sampled: Sampled) -> Refusal | None:
     r_hat, size = sampled.draws.mixing
     cure = "Raise draws." if sampled.draws.sampler == "dram" else 'Use sampler="auto", or raise draws.'
-    if not (r_hat <= limits.MOST_R_HAT and size >= limits.LEAST_EFFECTIVE_SIZE):
+    if sampled.excess_of_mixing > 1:
         return Refusal(
             Reason.NOT_CONVERGED,
             f"The sampler has not converged: R-hat is {r_hat:.3f} (limit {limits.MOST_R_HAT}) and the effective size "

@@ -7,7 +7,6 @@ from scipy.special import expit, logit
 
 from pcksurrogate.space import Array, Symmetry
 from pymc_ext.calibration.posterior.target import Target
-from pymc_ext.samplers import Mixture
 
 
 class Coordinates:
@@ -39,13 +38,6 @@ class Coordinates:
             (symmetry.signs < 0) & self.bounded[drivers],
         )
         return matrix, offset
-
-    def image_of_mixture(self, mixture: Mixture, symmetry: Symmetry) -> Mixture:
-        """Under the identity, or a symmetry that the model has."""
-        matrix, offset = self.affine(symmetry) or (np.eye(len(self.bounded)), 0.0)
-        return Mixture(
-            mixture.weights, mixture.means @ matrix + offset, matrix.T @ mixture.covariances @ matrix
-        )
 
     def from_z(self, z: Array) -> Array:
         return np.where(self.bounded, expit(z), z)

@@ -43,7 +43,8 @@ class Mode:
     `fits` has its patches, whose metric was learned afresh from `metric_rows` runs, and `support` is positive where
     they apply. `ridge` has the high points of the surrogate's profiles. The particles start from Gaussians along the
     ridge, the `seeds`, and from a mixture that was `learned` from the last particles. Where the support is negative,
-    they have this `leak` of their density at most.
+    they have this `leak` of their density at most. Each end of a marginal was last `probed` at some value of its input,
+    and such probes have `reached` high ground at some points of the unit cube.
     """
 
     landscape: Landscape
@@ -62,6 +63,8 @@ class Mode:
     learned: Mixture | None = None
     metric_rows: int = 0
     leak: float = 0.5
+    probed: dict[int, float] = field(default_factory=dict)
+    reached: list[Array] = field(default_factory=list)
 
     @classmethod
     def around(cls, landscape: Landscape, found: list[Linearization]) -> Mode:
@@ -110,7 +113,7 @@ class Mode:
             better = landscape.best_point(landscape.locate(unit[row], peak.z), outputs[row])
             self.peak = max(peak, better, key=lambda point: point.value)
             falls -= falls[row] * (self.peak is better)
-        points = np.vstack([unit[members], *(entry.point.unit for entry in self.found)])
+        points = np.vstack([unit[members], *self.reached, *(entry.point.unit for entry in self.found)])
         region = enclose(peak.unit, self.covariance, points, options.region_margin)
         near = np.flatnonzero(region.radius(table.unit) < TRAINING_RADIUS)
         if len(near) and np.array_equal(table.unit[near], self.trained_on):
@@ -164,6 +167,14 @@ class Mode:
                 )
                 start = Mixture.joined([start, wide.mixture], options.mixture_shares)
         cloud = anneal_from(start, log_density, count, rng, *options.particle_moves)
+        if leak and not np.any(posterior.log_density(cloud.points) > -np.inf):
+            # The patches rate the ground that is ruled out far above the rest, so far less of it may be let in.
+            excess, leak = cloud.log_mass - np.log(leak), 0.0
+            rest = anneal_from(self.seeds, log_density, count, rng, *options.particle_moves)
+            leak = self.leak = min(options.ruled_out_odds * np.exp(np.clip(rest.log_mass - excess, -600, 0)), self.leak)
+            start = Mixture.joined([rest.mixture, cloud.mixture], options.mixture_shares)
+            cloud = anneal_from(start, log_density, count, rng, *options.particle_moves)
+            cloud = cloud if np.any(posterior.log_density(cloud.points) > -np.inf) else rest
         z = posterior.coordinates.to_z(cloud.points)
         heights = posterior.terms(z, ruled_out=True).sum(axis=0) + posterior.coordinates.log_volume(
             cloud.points

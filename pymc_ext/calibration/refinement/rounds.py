@@ -14,6 +14,7 @@ from pymc_ext.calibration.check import Comparison
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.refinement.modes import Mode
+from pymc_ext.calibration.refinement.shortfall import Shortfall, log_ratios
 from pymc_ext.calibration.refinement.uncertainty import Uncertainty, assess, expected_error
 from pymc_ext.calibration.sampling import Cover, Patches, SurrogatePosterior
 from pymc_ext.calibration.search import Findings
@@ -28,7 +29,8 @@ class Refinement:
     Each of the `modes` also stands for its images under the `symmetries`, of which the first is the identity. They were
     fitted to the table's first `rows`, and the rounds and checks have made this many `runs`. The `confirmed` rows were
     about as good as predicted. `error_ratios` has, for each of the last batches, its errors over those that the
-    surrogate expected. `wrongly_ruled_out` has each recent test's estimate of that share of the posterior.
+    surrogate expected. `wrongly_ruled_out` has each recent test's estimate of that share of the posterior, and
+    `shortfall` what the other recent runs showed.
     """
 
     context: Context
@@ -40,6 +42,7 @@ class Refinement:
     confirmed: set[int] = field(default_factory=set)
     error_ratios: list[Array] = field(default_factory=list)
     wrongly_ruled_out: Array = field(default_factory=lambda: np.empty(0))
+    shortfall: Shortfall = field(default_factory=Shortfall)
 
     @classmethod
     def of(cls, context: Context, findings: Findings, rng: np.random.Generator) -> Refinement:
@@ -55,6 +58,8 @@ class Refinement:
             self.modes.append(next(same, None) or Mode.around(self.context.landscape, found))
             self.modes[-1].found = found
         if any(mode not in old for mode in self.modes):
+            self.shortfall = Shortfall()
+        if not any(mode in old for mode in self.modes[:1]):
             self.error_ratios = []
 
     def is_of(self, findings: Findings) -> bool:
@@ -84,12 +89,9 @@ class Refinement:
         return self.patches.posterior(self.context)
 
     def cover(self, uncertainty: Uncertainty) -> Cover:
-        """Of the modes that have particles, and of their images."""
-        coordinates, count = self.context.landscape.coordinates, len(self.symmetries)
-        pairs = [(mode, symmetry) for symmetry in self.symmetries for mode in uncertainty.modes]
-        mixtures = [coordinates.image_of_mixture(mode.mixture, symmetry) for mode, symmetry in pairs]
-        regions = [mode.region.image(symmetry) for mode, symmetry in pairs]
-        return Cover.of(mixtures, regions, np.tile(uncertainty.masses, count) / count, self.context.options)
+        """Of the modes that have particles."""
+        modes = [(mode.mixture, mode.region) for mode in uncertainty.modes]
+        return Cover.of(self.posterior, modes, uncertainty.masses, self.symmetries, self.context.options)
 
     def fit(self) -> None:
         """Fit every mode to the runs that there are now."""
@@ -112,7 +114,7 @@ class Refinement:
             with suppress(NoMass):
                 mode.sample(self.posterior, regions, self.rng, survey)
         ratios = np.concatenate([np.empty(0), *self.error_ratios])
-        return assess(self.modes, regions, self.posterior, ratios, self.wrongly_ruled_out, survey)
+        return assess(self.modes, regions, self.posterior, ratios, self.wrongly_ruled_out, self.shortfall, survey)
 
     def learn_from(self, z: Array, batch: Batch, design: Array | None = None) -> Comparison:
         """Compare the runs that were made at these z with their predictions, and note how good those were."""
@@ -145,7 +147,7 @@ class AddRuns(Task):
     """Make about `count` runs: on ground that is ruled out, on open ridges, across jumps, and among the particles.
 
     Its points are the rows of `z`. The first few test ground that is ruled out, and each stands for a share of the
-    posterior among the `stakes`. It `helped` if any point was new. It leaves `reserve` runs.
+    posterior among the `stakes`. Then come those on `ridges`, and the last are these `particles`. It `helped` if any point was new. It leaves `reserve` runs.
     """
 
     refinement: Refinement
@@ -155,6 +157,8 @@ class AddRuns(Task):
     z: Array = field(default_factory=lambda: np.empty(0))
     stakes: Array = field(default_factory=lambda: np.empty(0))
     helped: bool = False
+    ridges: int = 0
+    particles: Array = field(default_factory=lambda: np.empty(0, int))
 
     def start(self) -> Step:
         context, options, modes = (
@@ -168,7 +172,8 @@ class AddRuns(Task):
         placed = np.vstack(
             [tests, on_ridges, *(mode.across_jumps(each, self.refinement.rng) for mode in modes)]
         )
-        self.z = np.vstack([placed, *self._among_particles(placed)])
+        self.ridges, self.particles = len(on_ridges), self._among_particles(placed)
+        self.z = np.vstack([placed, self._z_of(self.particles)])
         x = np.clip(context.landscape.target.inputs(self.z), context.domain.low, context.domain.high)
         self.helped = any(context.log.run_at(point) is None for point in x)
         return Wait(Batch(x, "refinement", options.quorum, self.reserve), self._evaluated)
@@ -190,10 +195,15 @@ class AddRuns(Task):
             log_decision("Testing ground that is ruled out.", rule="test_ruled_out")
             rows = np.unique(resample(chances, count, self.refinement.rng.random()))
         self.stakes = stakes[rows] * chances.sum() / chances[rows]
-        return context.landscape.coordinates.to_z(np.vstack([own.points for own in particles])[rows])
+        return self._z_of(rows)
 
-    def _among_particles(self, placed: Array) -> list[Array]:
-        """For each mode, the particles that are farthest from other runs, in the metric of its patch."""
+    def _z_of(self, rows: Array) -> Array:
+        """Those of these rows among all modes' particles."""
+        points = [mode.particles.points for mode in self.uncertainty.modes if mode.particles is not None]
+        return self.refinement.context.landscape.coordinates.to_z(np.vstack(points)[rows])
+
+    def _among_particles(self, placed: Array) -> Array:
+        """The rows of each mode's particles that are farthest from other runs, in the metric of its patch."""
         context, uncertainty = self.refinement.context, self.uncertainty
         target, coordinates = context.landscape.target, context.landscape.coordinates
         runs = context.table.with_images(self.refinement.symmetries).unit
@@ -205,6 +215,7 @@ class AddRuns(Task):
         counts = np.diff(
             np.round((self.count - len(placed)) * shares / np.sum(uncertainty.needs)).astype(int)
         )
+        first = 0
         for mode, preference, count in zip(uncertainty.modes, uncertainty.preferences, counts, strict=True):
             assert mode.particles is not None
             z = coordinates.to_z(mode.particles.points)
@@ -212,20 +223,26 @@ class AddRuns(Task):
             frame = (
                 mode.region.whitener if mode.has_boundary or len(mode.fits) > 1 else mode.fits[0].patch.frame
             )
-            chosen.append(
-                z[farthest_points(target.unit(z) @ frame, others @ frame, count, weights=preference)]
-            )
-        return chosen
+            chosen.append(first + farthest_points(target.unit(z) @ frame, others @ frame, count, weights=preference))
+            first += len(z)
+        return np.concatenate(chosen).astype(int)
 
     def _evaluated(self, batch: Batch) -> Step:
         refinement, options = self.refinement, self.refinement.context.options
-        comparison, stakes = (
-            refinement.learn_from(self.z, batch),
-            self.stakes[batch.arrived[: len(self.stakes)]],
-        )
-        with np.errstate(invalid="ignore"):
-            logs = np.nan_to_num(comparison.simulator - comparison.surrogate, nan=-np.inf)[: len(stakes)]
-        found, earlier = stakes * np.exp(np.minimum(logs, 0)), refinement.wrongly_ruled_out
+        comparison, rows = refinement.learn_from(self.z, batch), np.flatnonzero(batch.arrived)
+        logs, beside = log_ratios(comparison, refinement.posterior, refinement.modes[0].scale, options)
+        ratios = np.where(beside, 1.0, np.exp(np.minimum(logs, 2 * options.underrated)))
+        tests, among = rows < len(self.stakes), rows >= (first := len(self.z) - len(self.particles))
+        heights = refinement.posterior.target.log_prior(comparison.z) + comparison.simulator
+        is_high = beside | (heights > max(mode.peak.value for mode in refinement.modes) - options.seed_depth)
+        if len(self.particles) and len(self.uncertainty.shares):
+            refinement.shortfall.add_round(
+                self.uncertainty.shares[self.particles[rows[among] - first]],
+                (ratios * (beside | (logs > options.underrated)))[among],
+                is_high[~tests & (rows < len(self.stakes) + self.ridges)],
+                options,
+            )
+        found, earlier = self.stakes[rows[tests]] * np.minimum(ratios[tests], 1), refinement.wrongly_ruled_out
         refinement.wrongly_ruled_out = np.append(earlier, found)[-max(len(found), options.recent_tests) :]
         self.helped &= bool(batch.arrived.any())
         return None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import softmax
@@ -10,6 +10,7 @@ from scipy.special import softmax
 from pcksurrogate.space import Array, Ellipsoid
 from pymc_ext.calibration.limits import MOST_HIDDEN_MASS
 from pymc_ext.calibration.refinement.modes import Mode
+from pymc_ext.calibration.refinement.shortfall import Shortfall
 from pymc_ext.calibration.sampling import SurrogatePosterior, owners
 from pymc_ext.samplers import NoMass
 
@@ -22,7 +23,11 @@ class Uncertainty:
     reach.
 
     Each of the `modes` that has particles has its share of the `masses`, a `need` for runs, and for each particle a
-    weight as the place of one, among the `preferences`.
+    weight as the place of one, among the `preferences`. `shares` has each particle's share of the mass and of each
+    variance. The surrogate's error bars are to be multiplied by the `error_factor`.
+
+    A long check sees the unknown places that hold draws. What is `lacking` even then is judged by the last runs, which
+    may also have `refuted` the open ridges.
     """
 
     error: float
@@ -32,10 +37,24 @@ class Uncertainty:
     masses: Array
     needs: Array
     preferences: list[Array]
+    shares: Array = field(default_factory=lambda: np.empty((0, 0)))
+    error_factor: float = np.inf
+    lacking: float = 1.0
+    refuted: bool = False
 
     def is_explored(self, leniently: bool = False) -> bool:
         """Whether so little is unknown that a check is worth its runs: well within the limit, or just."""
         return self.hidden < MOST_HIDDEN_MASS / (1 if leniently else 2) and not len(self.open_ridges)
+
+    @property
+    def after_long_check(self) -> tuple[float, int]:
+        """The share that is hidden then, and the number of open ridges."""
+        return min(self.hidden, self.lacking), 0 if self.refuted else len(self.open_ridges)
+
+    @property
+    def suits_long_check(self) -> bool:
+        hidden, ridges = self.after_long_check
+        return hidden < MOST_HIDDEN_MASS and not ridges
 
 
 def assess(
@@ -44,6 +63,7 @@ def assess(
     posterior: SurrogatePosterior,
     error_ratios: Array,
     tests: Array,
+    shortfall: Shortfall,
     surveyed: bool,
 ) -> Uncertainty:
     """`error_ratios` are recent errors over the expected ones, and `tests` estimate what is ruled out wrongly."""
@@ -53,7 +73,7 @@ def assess(
     masses = softmax([particles.log_mass for _, particles in live])
     # The upper quartile of |N(0, 1)| is 1.15. Until runs have tested the surrogate, it knows nothing.
     factor = np.quantile(error_ratios, 0.75) / 1.15 if len(error_ratios) >= options.fewest_errors else np.inf
-    weights, errors, unknown, ends, preferences = [], [], [], [], []
+    weights, errors, unknown, edges, ends, preferences = [], [], [], [], [], []
     inputs = [target.inputs(coordinates.to_z(particles.points)) for _, particles in live]
     expected = [factor * expected_error(posterior, modes, x) for x in inputs]
     chances = np.concatenate(
@@ -72,27 +92,38 @@ def assess(
         weights.append(mass * particles.weights * np.exp(error))
         errors.append(np.hypot(error, options.boundary_error * may_fail))
         unknown.append((error > unsure) | at_edge)
+        edges.append(at_edge)
         bonus = 1 + options.edge_bonus * at_edge + options.failure_bonus * may_fail
         preferences.append(allowed * bonus * (particles.weights + 1e-300) ** options.weight_power)
-    points, weight = np.vstack([particles.points for _, particles in live]), np.concatenate(weights)
-    squares = (points - np.average(points, 0, weight)) ** 2
-    # Each column is a distribution over the particles: of the mass, and then of each variance.
-    shares = weight[:, None] * np.column_stack([np.ones(len(points)), squares + 1e-300])
-    shares /= shares.sum(axis=0)
+    points = np.vstack([particles.points for _, particles in live])
+    shares, plain = _shares(points, np.concatenate(weights)), _shares(points, chances)
     losses = shares.mean(axis=1) * (np.concatenate(errors) ** 2 + np.concatenate(unknown))
     if surveyed and options.surrogate_profiles:
         ends.append(_open_profiles(modes, regions, posterior, factor / unsure * options.unsure))
     ruled_out = float(masses @ [particles.ruled_out.sum() for _, particles in live])
     wrongly = ruled_out if len(tests) < options.fewest_tests else min(float(tests.mean()), ruled_out)
+    wrongly /= 1 + wrongly
+    lacking = float(np.max(np.concatenate(edges) @ plain)) + shortfall.share(options) + wrongly
     return Uncertainty(
         error=float(np.sqrt(shares[:, 0] @ np.concatenate(errors) ** 2)),
-        hidden=min(float(np.max(np.concatenate(unknown) @ shares)) + wrongly / (1 + wrongly), 1.0),
+        hidden=min(float(np.max(np.concatenate(unknown) @ shares)) + wrongly, 1.0),
         open_ridges=np.vstack(ends),
         modes=[mode for mode, _ in live],
         masses=masses,
         needs=np.sqrt(losses.reshape(len(live), -1).sum(axis=1)) + 1e-12,
         preferences=preferences,
+        shares=plain,
+        error_factor=float(factor),
+        lacking=lacking if options.measured_shortfall else 1.0,
+        refuted=options.measured_shortfall and shortfall.refutes_ridges(options),
     )
+
+
+def _shares(points: Array, weights: Array) -> Array:
+    """Each column is a distribution over the particles: of the mass, and then of each variance."""
+    squares = (points - np.average(points, 0, weights)) ** 2
+    shares = weights[:, None] * np.column_stack([np.ones(len(points)), squares + 1e-300])
+    return shares / shares.sum(axis=0)
 
 
 def expected_error(posterior: SurrogatePosterior, modes: list[Mode], x: Array) -> Array:

@@ -17,7 +17,6 @@ from pymc_ext.calibration.posterior import Builder
 from pymc_ext.calibration.sampling.chains import Chains
 from pymc_ext.calibration.sampling.cover import Cover
 from pymc_ext.calibration.sampling.draws import CHAINS, Draws, Sample
-from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
 from pymc_ext.samplers import Mixture, anneal_from
 
 
@@ -35,6 +34,12 @@ class Sampled:
     rounding: float = 0.0
 
     @property
+    def excess_of_mixing(self) -> float:
+        """The factor by which R-hat or the effective size misses its limit. Up to 1, both meet theirs."""
+        r_hat, size = self.draws.mixing
+        return float(np.nan_to_num(np.max([(r_hat - 1) / (MOST_R_HAT - 1), LEAST_EFFECTIVE_SIZE / size]), nan=np.inf))
+
+    @property
     def pair(self) -> str:
         """The two samplers' names, for a message."""
         return " and ".join(
@@ -43,9 +48,8 @@ class Sampled:
 
 
 def sample_posterior(
-    posterior: SurrogatePosterior,
-    builder: Builder,
     cover: Cover,
+    builder: Builder,
     sampler: str,
     draws: int,
     rng: np.random.Generator,
@@ -53,9 +57,9 @@ def sample_posterior(
     thorough: bool = True,
 ) -> Sampled:
     """SMC always runs: it gives the evidence and the chains' starts. More is tried only if it is to be `thorough`."""
-    chains, size = Chains(posterior, builder, cover, rng, options), max(draws, options.fewest_particles)
+    chains, size = Chains(cover, builder, rng, options), max(draws, options.fewest_particles)
     chained = sampler if sampler in ("nuts", "nutpie") else "dram"
-    particles, evidences = run_smc(posterior, cover, size, 1, rng, options)
+    particles, evidences = run_smc(cover, size, 1, rng, options)
     samples = {"smc": particles, chained: chains.run(chained, particles, size, 1)}
 
     def best() -> Sampled:
@@ -74,19 +78,10 @@ def sample_posterior(
         mixed = r_hat < options.well_mixed and effective > options.least_effective_share * CHAINS * draws
         return found.disagreement < options.good_agreement * MOST_DISAGREEMENT and (mixed or draws < size)
 
-    def is_close(found: Sampled) -> bool:
-        """Whether it just fails to be trusted, so that the larger efforts are both needed and likely to help."""
-        r_hat, effective = found.draws.mixing
-        excess = (
-            found.disagreement / MOST_DISAGREEMENT,
-            (r_hat - 1) / (MOST_R_HAT - 1),
-            LEAST_EFFECTIVE_SIZE / effective,
-        )
-        return 1 < max(excess) < options.within_reach
-
     found = best()
     for effort in options.sampling_efforts if thorough else ():
-        if is_good(found) or (effort > options.sampling_efforts[0] and not is_close(found)):
+        is_close = 1 < max(found.excess_of_mixing, found.disagreement / MOST_DISAGREEMENT) < options.within_reach
+        if is_good(found) or (effort > options.sampling_efforts[0] and not is_close):
             break
         log_decision(
             "The samplers are %.2f apart, with an R-hat of %.3f.", found.disagreement, found.draws.mixing[0]
@@ -100,13 +95,13 @@ def sample_posterior(
                 Mixture.fit(sample.points[:: len(sample.points) // size], rng) for sample in samples.values()
             ]
             wider = replace(cover, mixture=Mixture.joined([cover.mixture, *seen], np.ones(1 + len(seen))))
-            samples["smc"], evidences = run_smc(posterior, wider, size, effort, rng, options)
+            samples["smc"], evidences = run_smc(wider, size, effort, rng, options)
             found = best()
-    return found
+    z = cover.dealt_out(found.draws.pooled, rng).reshape(found.draws.z.shape)
+    return replace(found, draws=replace(found.draws, z=z, folded_mixing=found.draws.mixing))
 
 
 def run_smc(
-    posterior: SurrogatePosterior,
     cover: Cover,
     size: int,
     effort: int,
@@ -114,12 +109,18 @@ def run_smc(
     options: Options,
 ) -> tuple[Sample, Array]:
     """Independent runs with `effort` times this many particles each, and their log evidences."""
+    posterior, images = cover.posterior, len(cover.symmetries)
 
     def lifts(points: Array) -> Array:
-        return cover.lifts[cover.modes_of(posterior, points)] if np.ptp(cover.lifts) else np.ones(len(points))
+        """They keep the particles out of the images."""
+        if images == 1 and not np.ptp(cover.lifts):
+            return np.ones(len(points))
+        symmetries, modes = cover.locate(points)
+        return cover.lifts[modes] * (symmetries == 0)
 
     def log_density(points: Array) -> Array:
-        return posterior.log_density(points) + np.log(lifts(points))
+        with np.errstate(divide="ignore"):
+            return posterior.log_density(points) + np.log(lifts(points))
 
     clouds = [
         anneal_from(cover.mixture, log_density, effort * size, rng, *options.sampling_moves)
@@ -138,6 +139,6 @@ def run_smc(
         {"lp": heights.reshape(CHAINS, -1)},
     )
     evidences = np.array([cloud.log_mass for cloud in clouds]) + np.log(
-        weights.reshape(CHAINS, -1).mean(axis=1)
+        images * weights.reshape(CHAINS, -1).mean(axis=1)
     )
     return Sample(draws, points, weights), evidences

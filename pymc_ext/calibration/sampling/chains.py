@@ -19,7 +19,6 @@ from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.posterior import Builder
 from pymc_ext.calibration.sampling.cover import Cover
 from pymc_ext.calibration.sampling.draws import CHAINS, Draws, Sample
-from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
 from pymc_ext.errors import CalibrationWarning
 from pymc_ext.model import ReusableModel
 from pymc_ext.samplers import Mixture, repeatable_rounding
@@ -40,14 +39,13 @@ class Chains:
 
     def __init__(
         self,
-        posterior: SurrogatePosterior,
-        builder: Builder,
         cover: Cover,
+        builder: Builder,
         rng: np.random.Generator,
         options: Options,
     ) -> None:
         self._posterior, self._builder, self._cover, self._rng, self._options = (
-            posterior,
+            cover.posterior,
             builder,
             cover,
             rng,
@@ -83,7 +81,16 @@ class Chains:
                 initial_point=self._posterior.target.start,
             )
             found = self._drive(step, "nuts", starts, tune, draws)
-        return Sample(found, self._posterior.coordinates.from_z(found.pooled), np.ones(len(found.pooled)))
+        return self._sample(found)
+
+    def _sample(self, found: Draws) -> Sample:
+        """With equal weights, and with the draws in mirror images brought back to the modes themselves."""
+        coordinates = self._posterior.coordinates
+        points = coordinates.from_z(found.pooled)
+        if len(self._cover.symmetries) > 1:
+            points = self._cover.folded(points)
+            found = replace(found, z=coordinates.to_z(points).reshape(found.z.shape))
+        return Sample(found, points, np.ones(len(points)))
 
     @cached_property
     def _model(self) -> pm.Model:
@@ -101,20 +108,20 @@ class Chains:
                 regions, model=self._model, initial_point=target.start
             )
             step.regions, step.steps_per_draw = regions, effort * int(fixed + each * target.size)
-            found = self._drive(step, "dram", starts, options.dram_tuning, count)
-            own, starts = coordinates.from_z(found.pooled), found.z[:, -1]
+            sample = self._sample(self._drive(step, "dram", starts, options.dram_tuning, count))
+            own, starts = sample.points, sample.draws.z[:, -1]
             points = np.vstack([own, points[:: -(-len(points) // len(own))]])
-        return Sample(found, own, 1 / (lifts @ mixture.shares(own)[0]))
+        return replace(sample, weights=1 / (lifts @ mixture.shares(own)[0]))
 
     def _regions(self, points: Array) -> tuple[Mixture, Array]:
         """A mixture with some components for each mode, and the lift of each."""
         cover, size = self._cover, points.shape[1]
         each, in_all = self._options.most_regions
-        modes = cover.modes_of(self._posterior, points)
+        modes = cover.locate(points)[1]
         numbers, counts = np.unique(modes, return_counts=True)
         # A mode with a few points has no shape yet. The broad components of the others, or its start, must serve.
         numbers, counts = (part[counts >= min(size + 2, counts.max())] for part in (numbers, counts))
-        most = np.minimum(counts // (size**2 + 10), min(each, in_all // len(numbers)))
+        most = np.minimum(counts // (size**2 + 10), min(each, in_all // (len(numbers) * len(cover.symmetries))))
         mixtures = []
         for number, limit in zip(numbers, most, strict=True):
             mixture = None
@@ -123,9 +130,8 @@ class Chains:
                 mixture = Mixture.fit(points[modes == number], self._rng, max(limit, 1), mixture)
             assert mixture is not None
             mixtures.append(mixture)
-        return Mixture.joined(mixtures, counts), np.repeat(
-            cover.lifts[numbers], [len(m.weights) for m in mixtures]
-        )
+        lifts = np.repeat(cover.lifts[numbers], [len(mixture.weights) for mixture in mixtures])
+        return cover.with_images(Mixture.joined(mixtures, counts)), np.tile(lifts, len(cover.symmetries))
 
     def _drive(self, step: Any, name: str, starts: Array, tune: int, draws: int) -> Draws:
         """Drive the step directly, since `pm.sample` would compile a function for each chain's start."""

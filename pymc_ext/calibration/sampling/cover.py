@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcksurrogate.space import Array, Ellipsoid
+from pcksurrogate.space import Array, Ellipsoid, Symmetry
 from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.sampling.posterior import SurrogatePosterior
 from pymc_ext.samplers import Mixture
@@ -14,30 +14,70 @@ from pymc_ext.samplers import Mixture
 
 @dataclass(frozen=True)
 class Cover:
-    """A `mixture` in the sampling coordinates that covers the posterior, and each mode's region.
+    """A `mixture` in the sampling coordinates that covers the modes of the `posterior`, and each mode's region.
 
     A mode is drawn more often than its mass warrants by its factor in `lifts`, and its draws weigh that much less.
     A mode with a thousandth of the mass can hold most of a variance, which a few draws would not give.
+
+    Each mode also stands for its images under the `symmetries`. The samplers learn its shape once and are compared on
+    it, and their draws are then dealt out to the images, as in the permutation sampler of Frühwirth-Schnatter (2001).
     """
 
+    posterior: SurrogatePosterior
     mixture: Mixture
     regions: list[Ellipsoid]
     lifts: Array
+    symmetries: list[Symmetry]
 
     @classmethod
-    def of(cls, mixtures: list[Mixture], regions: list[Ellipsoid], masses: Array, options: Options) -> Cover:
+    def of(
+        cls,
+        posterior: SurrogatePosterior,
+        modes: list[tuple[Mixture, Ellipsoid]],
+        masses: Array,
+        symmetries: list[Symmetry],
+        options: Options,
+    ) -> Cover:
         least = min(options.least_mode_share, options.most_lifted_share / len(masses))
         lifts = np.clip(least / (masses + 1e-300), 1, options.most_lift)
-        return cls(Mixture.joined(mixtures, masses + least), regions, lifts)
+        mixture = Mixture.joined([mixture for mixture, _ in modes], masses + least)
+        return cls(posterior, mixture, [region for _, region in modes], lifts, symmetries)
 
-    def modes_of(self, posterior: SurrogatePosterior, points: Array) -> Array:
-        """The number of the mode that each point belongs to."""
-        modes, inside = np.zeros(len(points), int), posterior.coordinates.inside(points)
-        if len(self.regions) > 1 and inside.any():
-            modes[inside] = owners(
-                self.regions, posterior.target.unit(posterior.coordinates.to_z(points[inside]))
-            )[0]
-        return modes
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        """For each point, the number of its symmetry and that of its mode."""
+        coordinates, numbers = self.posterior.coordinates, np.zeros(len(points), int)
+        if len(self.regions) * len(self.symmetries) > 1 and (inside := coordinates.inside(points)).any():
+            regions = [region.image(symmetry) for symmetry in self.symmetries for region in self.regions]
+            numbers[inside] = owners(regions, self.posterior.target.unit(coordinates.to_z(points[inside])))[0]
+        return np.divmod(numbers, len(self.regions))
+
+    def folded(self, points: Array) -> Array:
+        """Each point, or the point in a mode itself of which it is an image."""
+        return self._mapped(points, self.locate(points)[0], [symmetry.inverse for symmetry in self.symmetries])
+
+    def dealt_out(self, z: Array, rng: np.random.Generator) -> Array:
+        """The (n, size) draws, each moved to one of its images, so that all get as many."""
+        coordinates, count = self.posterior.coordinates, len(self.symmetries)
+        if count == 1:
+            return z
+        numbers = rng.permuted(np.tile(np.arange(count), (-(-len(z) // count), 1)), axis=1).ravel()[: len(z)]
+        return coordinates.to_z(self._mapped(self.folded(coordinates.from_z(z)), numbers, self.symmetries))
+
+    def with_images(self, mixture: Mixture) -> Mixture:
+        images = [mixture.mapped(*self._affine(symmetry)) for symmetry in self.symmetries[1:]]
+        return Mixture.joined([mixture, *images], np.ones(len(self.symmetries)))
+
+    def _mapped(self, points: Array, numbers: Array, symmetries: list[Symmetry]) -> Array:
+        points = points.copy()
+        for number, symmetry in enumerate(symmetries[1:], 1):
+            matrix, offset = self._affine(symmetry)
+            points[numbers == number] = points[numbers == number] @ matrix + offset
+        return points
+
+    def _affine(self, symmetry: Symmetry) -> tuple[Array, Array]:
+        affine = self.posterior.coordinates.affine(symmetry)
+        assert affine is not None
+        return affine
 
 
 def owners(regions: list[Ellipsoid], unit: Array) -> tuple[Array, Array]:

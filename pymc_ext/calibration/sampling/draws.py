@@ -22,11 +22,15 @@ SELECTIONS = 16
 
 @dataclass(frozen=True)
 class Draws:
-    """(chain, draw, size) values of z, the sampler's name, and its (chain, draw) statistics."""
+    """(chain, draw, size) values of z, the sampler's name, and its (chain, draw) statistics.
+
+    Dealing draws out to mirror images would hide how they mixed, so `folded_mixing` keeps the figures from before.
+    """
 
     z: Array
     sampler: str
     statistics: dict[str, Array] = field(default_factory=dict)
+    folded_mixing: tuple[float, float] | None = None
 
     @property
     def pooled(self) -> Array:
@@ -35,6 +39,8 @@ class Draws:
     @cached_property
     def mixing(self) -> tuple[float, float]:
         """The largest R-hat and the smallest bulk effective size of any variable."""
+        if self.folded_mixing is not None:
+            return self.folded_mixing
         figures = np.array([compat.mixing(self.z[..., i]) for i in range(self.z.shape[-1])])
         return float(figures[:, 0].max()), float(figures[:, 1].min())
 

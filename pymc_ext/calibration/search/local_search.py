@@ -16,6 +16,7 @@ from pymc_ext.calibration.search.optima import AnyOptimum, Optima, Optimum
 from pymc_ext.calibration.search.parallel import ConvergeInParallel, is_worth_it
 from pymc_ext.calibration.search.remedies import Revive, StepOverJumps
 from pymc_ext.calibration.search.steps import Converge, TakeSteps
+from pymc_ext.calibration.search.unseen import hits_of
 from pymc_ext.calibration.tasks import Step, Task, Wait
 
 
@@ -103,3 +104,44 @@ class FindOptimum(Task):
         if isinstance(tasks[self.failures], Revive):
             self.revived.append(descent.linearization())
         return tasks[self.failures]
+
+
+@dataclass(eq=False)
+class LeavePlateau(Task):
+    """Revive the dead inputs of a `plateau` once more. A new start would most likely only lead there again."""
+
+    optima: Optima
+    plateau: Optimum
+    context: Context
+    rng: np.random.Generator
+
+    @classmethod
+    def due(cls, optima: Optima, context: Context, rng: np.random.Generator) -> LeavePlateau | None:
+        """For the highest one that has been revived less often than its starts warrant."""
+        options, modes, hits = optima.landscape.options, optima.modes(), hits_of(optima)
+        for optimum in sorted(hits, key=lambda optimum: -optimum.value):
+            is_low = optimum not in modes or optima.fits_poorly()
+            is_due = optimum.revivals + 1 <= options.revivals_per_start * (hits[optimum] - 1)
+            if is_low and is_due and not optimum.stays_dead and optimum.top.model.flat_axes(options.dead).size:
+                optimum.revivals += 1
+                return cls(optima, optimum, context, rng)
+        return None
+
+    def start(self) -> Step:
+        log_decision("Reviving the plateau at %.1f again.", self.plateau.value, rule="revive_again")
+        ends = [self.plateau.top, *self.plateau.ends()]
+        end, landscape = ends[self.plateau.revivals % len(ends)], self.optima.landscape
+        goal = AnyOptimum(landscape.options.converged, self.optima)
+        descent = Descent.at(landscape, end.point, end.jacobian, goal, workers=self.context.batch_size)
+        return Wait(Revive(descent, self.rng), self._revived)
+
+    def _revived(self, task: Revive) -> Step:
+        descent, self.plateau.stays_dead = task.descent, not task.alive
+        if descent.point.value < self.plateau.value + self.optima.landscape.options.shallow:
+            return None
+        return Wait(FindOptimum(self.optima, descent.point, self.context, descent.jacobian), self._arrived)
+
+    def _arrived(self, task: FindOptimum) -> Step:
+        if task.optimum is not None and task.optimum.value > self.plateau.value + self.optima.landscape.options.shallow:
+            self.plateau.leads_to = task.optimum
+        return None

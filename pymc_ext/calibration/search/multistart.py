@@ -21,7 +21,7 @@ from pymc_ext.calibration.search.descent import Descent
 from pymc_ext.calibration.search.earlier import regression_jacobian, stand_ins
 from pymc_ext.calibration.search.equivalents import TestConnection
 from pymc_ext.calibration.search.findings import Findings
-from pymc_ext.calibration.search.local_search import FindOptimum
+from pymc_ext.calibration.search.local_search import FindOptimum, LeavePlateau
 from pymc_ext.calibration.search.optima import Optima, Optimum
 from pymc_ext.calibration.search.scans import Scan
 from pymc_ext.calibration.search.screening import Screen
@@ -160,7 +160,7 @@ class Search(Stage):
             )
             return NewStart(candidates, optima) if wants_start and not hopeless else None
         # These may change what is known of the optima, so nothing else begins beside them.
-        if self._under_way(TestSymmetries, JoinBasin, Scan, TestConnection, Screen):
+        if self._under_way(TestSymmetries, JoinBasin, Scan, TestConnection, Screen, LeavePlateau):
             return None
         if (task := self._task_on_optima()) is not None:
             return task
@@ -173,6 +173,9 @@ class Search(Stage):
             and candidates.taken >= options.starts_before_screening
         ):
             return self._test_connection(modes) or self._screen(len(modes))
+        is_doubtful = options.revive_again and (wants_start or optima.needs_more_care())
+        if is_doubtful and (task := LeavePlateau.due(optima, context, candidates.rng)):
+            return task
         if wants_start and len(self._under_way(NewStart)) < options.most_starts_at_once:
             return NewStart(candidates, optima)
         # The rest waits for the starts, lest a better optimum make it useless. After a good fit, none is likely.

@@ -39,6 +39,9 @@ class Optimum:
     screened: float = 0.0
     # Where the refinement has learned it.
     region: Ellipsoid | None = None
+    # How often its dead inputs have been revived again, and whether they then had no effect at any value.
+    revivals: int = 0
+    stays_dead: bool = False
 
     @property
     def value(self) -> float:

@@ -16,7 +16,7 @@ from pymc_ext.calibration.search.optima import SCANNED, UNSCANNED, Optima, Optim
 
 def missing_mass(optima: Optima, hoped: int = 0) -> float:
     """The share of the posterior that may lie in unseen modes, if `hoped` more starts end where most needed."""
-    options, hits = optima.landscape.options, _hits(optima)
+    options, hits = optima.landscape.options, hits_of(optima)
     if not hits:
         return float(min(1 / np.expm1(max(hoped, 0.1)), 1))
     logs = [np.logaddexp.reduce([o.top.log_mass for o in optima.found if o.original is key]) for key in hits]
@@ -40,7 +40,7 @@ def unseen_share(starts: list[int]) -> float:
     return min(count * (count + 1) / (total * (total - 1)), 1.0) if total > 1 else 1.0
 
 
-def _hits(optima: Optima) -> dict[Optimum, float]:
+def hits_of(optima: Optima) -> dict[Optimum, float]:
     """For each optimum with its images, the starts that would have found it."""
     options, hits = optima.landscape.options, dict[Optimum, float]()
     for optimum in optima.found:

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from pcksurrogate._support import cached_kernel
+from pcksurrogate._support import cached_kernel, compiled
 from pcksurrogate.space import Array
+from pymc_ext.samplers.bends import bend, straighten
 from pymc_ext.samplers.dram.chain import (
     EVALUATIONS,
     FIRST_ACCEPTED,
@@ -44,16 +45,20 @@ class Regions(NamedTuple):
     factors: Array  # (k, d, d), lower Cholesky factors
     whiteners: Array  # (k, d, d), their inverses
     log_heights: Array  # (k,)
+    axes: Array  # (k, 3, d), and the next, as in `Bends`
+    shifts: Array
     lifts: Array  # (k,)
     scales: Array  # (k,), of the first proposal; tuning changes them in place
+    bent: Array  # (k,)
     bounded: Array  # (d,)
 
     @classmethod
     def of(cls, mixture: Mixture, lifts: Array, bounded: Array) -> Regions:
         scales = np.full(len(lifts), 2.4 / np.sqrt(len(bounded)))
         parts = mixture.weights, mixture.means, mixture.factors, mixture.whiteners, mixture.log_heights
-        arrays = [np.array(part, float, order="C") for part in (*parts, lifts, scales)]
-        return cls._make([*arrays, np.array(bounded, bool)])
+        bends = mixture.bends
+        arrays = [np.array(part, float, order="C") for part in (*parts, bends.axes, bends.shifts, lifts, scales)]
+        return cls._make([*arrays, bends.marks, np.array(bounded, bool)])
 
 
 class RegionalDRAM(DRAM):
@@ -70,13 +75,21 @@ class RegionalDRAM(DRAM):
         return draws, counts
 
 
-@cached_kernel(njit)
-def _locate(regions: Regions, point: Array, z: Array, shares: Array) -> tuple[float, float]:
+@compiled()
+def _straightened(regions: Regions, k: int, point: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = point[i]
+    if regions.bent[k]:
+        straighten(out, regions.means[k], regions.axes[k], regions.shifts[k])
+
+
+@compiled(reorders=True)
+def _locate(regions: Regions, point: Array, z: Array, shares: Array, work: Array) -> tuple[float, float]:
     """Fill in the model's `z` and the regions' `shares`.
 
     Return what to add to the model's log-density, for the coordinates and the lift, and the mixture's log-density.
     """
-    extra, means, whiteners = 0.0, regions.means, regions.whiteners
+    extra, top, means, whiteners = 0.0, -np.inf, regions.means, regions.whiteners
     for i in range(len(z)):
         z[i] = point[i]
         if regions.bounded[i]:
@@ -85,12 +98,14 @@ def _locate(regions: Regions, point: Array, z: Array, shares: Array) -> tuple[fl
             z[i], extra = np.log(point[i] / (1 - point[i])), extra - np.log(point[i] * (1 - point[i]))
     for k in range(len(shares)):
         shares[k] = regions.log_heights[k]
+        _straightened(regions, k, point, work)
         for i in range(len(z)):
             white = 0.0
             for j in range(i + 1):
-                white += whiteners[k, i, j] * (point[j] - means[k, j])
+                white += whiteners[k, i, j] * (work[j] - means[k, j])
             shares[k] -= 0.5 * white * white
-    top, total, lift = shares.max(), 0.0, 0.0
+        top = max(top, shares[k])
+    total, lift = 0.0, 0.0
     for k in range(len(shares)):
         shares[k] = np.exp(max(shares[k] - top, -600.0))
         total, lift = total + shares[k], lift + shares[k] * regions.lifts[k]
@@ -124,12 +139,12 @@ def _advance(
 ) -> None:
     """As `chain.advance`. A jump that is accepted counts for the first stage."""
     size, point, candidate, new_z = len(z), z.copy(), z.copy(), z.copy()
-    first_noise, second_noise = np.empty(size), np.empty(size)
+    first_noise, second_noise, work = np.empty(size), np.empty(size), np.empty(size)
     shares, new_shares = regions.weights.copy(), regions.weights.copy()
     for i in range(size):
         if regions.bounded[i]:
             point[i] = min(max(1 / (1 + np.exp(-z[i])), 2e-12), 1 - 2e-12)
-    extra, mixture = _locate(regions, point, new_z, shares)
+    extra, mixture = _locate(regions, point, new_z, shares, work)
     for draw in range(len(draws)):
         counts = statistics[draw]
         for _ in range(steps):
@@ -140,9 +155,11 @@ def _advance(
                 noise, scale = (first_noise, 1.0) if stage == 1 else (second_noise, second_scale)
                 for i in range(size):
                     noise[i] = scale * rng.standard_normal()
-                origin, reach = (regions.means[k], 1.0) if jumps else (point, regions.scales[k])
+                _straightened(regions, k, point, work)
+                origin, reach = (regions.means[k], 1.0) if jumps else (work, regions.scales[k])
                 step_from(origin, regions.factors[k], reach, noise, candidate)
-                new_extra, new_mixture = _locate(regions, candidate, new_z, new_shares)
+                bend(candidate, regions.means[k], regions.axes[k], regions.shifts[k])
+                new_extra, new_mixture = _locate(regions, candidate, new_z, new_shares, work)
                 if new_extra == -np.inf:
                     continue
                 value = log_density(new_z, *arguments)[0][0]
