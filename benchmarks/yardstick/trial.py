@@ -128,13 +128,17 @@ def run_trial(name, seed, budget, random_seed=None):
     x = np.vstack(chains)[:: max(chains[..., 0].size // CHAINS, 1)]
     exact = np.array([log_likelihood(outputs_at(simulator, point)) for point in x])
     steps = MOVES // len(x) // (5 if name in SLOW else 1)
-    reference = moved(flat(x, bounds), exact, lambda at: log_likelihood(outputs_at(simulator, at)), bounds, steps)
+    reference = moved(
+        flat(x, bounds), exact, lambda at: log_likelihood(outputs_at(simulator, at)), bounds, steps
+    )
     mean, sd = reference.mean(axis=0), reference.std(axis=0) + 1e-300
     # Chains that hardly move keep the chance errors of their starts, and those that mix forget them.
     samples = flat(x, bounds), flat(np.vstack(chains), bounds)
     ranks = [*np.mean(np.vstack(chains) < truth, axis=0), np.mean(exact < log_likelihood(simulator(truth)))]
     return row | {
-        "mean_error": float(np.min([np.abs(draws.mean(axis=0) - mean) / sd for draws in samples], axis=0).max()),
+        "mean_error": float(
+            np.min([np.abs(draws.mean(axis=0) - mean) / sd for draws in samples], axis=0).max()
+        ),
         "sd_error": float(np.min([np.abs(draws.std(axis=0) / sd - 1) for draws in samples], axis=0).max()),
         "ranks": list(map(float, ranks)),
     }

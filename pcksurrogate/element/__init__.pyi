@@ -6,17 +6,20 @@ from .correlation import (
     correlation_matrix as correlation_matrix,
     exp_negative as exp_negative,
 )
+from .fitting import (
+    FRAME_ROWS as FRAME_ROWS,
+    Settings as Settings,
+    fit_element as fit_element,
+    solve_element as solve_element,
+)
 from .kriging import JITTER as JITTER, Problem as Problem, Solution as Solution
 from .metric import Metric as Metric, learn_metric as learn_metric
 from .model import (
     Element as Element,
     Fit as Fit,
     Samples as Samples,
-    Settings as Settings,
     error_variance as error_variance,
-    fit_element as fit_element,
     principal_components as principal_components,
-    solve_element as solve_element,
 )
 from .search import OPTIMIZERS as OPTIMIZERS, most_likely as most_likely
 from .selection import select_trend as select_trend

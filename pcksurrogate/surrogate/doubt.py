@@ -20,7 +20,11 @@ def with_doubts(packed: Packed, unit: Array) -> Packed:
 
     breaks = [box for box in packed.tree.walk() if box.children and box.sharp]
     for box in breaks:
-        surface = box.surface if box.axis == SLANTED else Surface.across(unit[box.owns(unit)], box.axis, box.position)
+        surface = (
+            box.surface
+            if box.axis == SLANTED
+            else Surface.across(unit[box.owns(unit)], box.axis, box.position)
+        )
         assert surface is not None
         probes = box.on(surface, PROBES, np.random.default_rng(0))
         box.surface = with_jump(surface, probes, predict, predict, packed.outputs)

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcksurrogate.element import Samples
+from pcksurrogate.element import FRAME_ROWS, Samples
 from pcksurrogate.partition import SURFACE_GAIN, Surface, find_break, likely_breaks
 from pcksurrogate.space import Array, Ellipsoid
 from pcksurrogate.surrogate.doubt import with_jump
-from pcksurrogate.surrogate.local import FRAME_ROWS, MOST_ROWS, PatchFit, fit_patch, rows_around, solved_again
+from pcksurrogate.surrogate.local import MOST_ROWS, PatchFit, fit_patch, rows_around, solved_again
 
 # Errors are in units of the outputs' scale. A break is sought if this many runs are missed by more than this.
 FEWEST_MISSED, NOTICEABLE = 3, 0.5
@@ -40,7 +40,7 @@ def fit_elements(
 ) -> list[PatchFit]:
     """Patches that share the `region` between them. `essential` marks rows.
 
-    An `earlier` fit to most of these runs saves time. Only thresholds, and the kinds of cut that it has, are tried again.
+    An `earlier` fit to most of these runs saves time, since only thresholds and its own kinds of cut are tried again.
     """
     rows = rows_around(samples.unit, region, capped=False)
     surfaces = [surface for fit in earlier or () for surface, _ in fit.patch.sides]
@@ -113,10 +113,18 @@ class _Fitter:
             and (slanted := self._at_surface(whole, rows, inside))
         ):
             return self._grown(slanted)
-        if share > THRESHOLD_CREDIT:
+        if share > THRESHOLD_CREDIT or (share > SURFACE_GAIN and self._meet_smoothly(sides, whole, rows)):
             return None
         fits = self._grown(sides)
         return fits if share_of(fits) < THRESHOLD_GAIN else None
+
+    def _meet_smoothly(self, sides: Sides, whole: PatchFit, rows: Array) -> bool:
+        """Whether the two sides gain by each other's nearest runs, which they would not across a break."""
+        ((surface, _),) = sides[0][0].patch.sides
+        levels = surface.values(self.samples.unit[rows])
+        low, high = np.quantile(levels[levels < 0], 1 - OVERLAP), np.quantile(levels[levels >= 0], OVERLAP)
+        wider = [self.fit(rows[marks], whole) for marks in (levels <= high, levels >= low)]
+        return self._loss(*_on_both_sides(wider, surface)) < self._loss(*(fit for fit, _ in sides))
 
     def _at_threshold(self, whole: PatchFit, rows: Array, inside: Array) -> Sides | None:
         """Both sides of a likely break at one value of one input, which few runs show among any number of inputs."""

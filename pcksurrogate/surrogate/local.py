@@ -7,17 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcksurrogate.element import (
-    JITTER,
     KERNELS,
     Element,
     Metric,
     Problem,
     Samples,
+    Settings,
     Solution,
     Trend,
-    error_variance,
+    fit_element,
     fit_trend,
-    learn_metric,
     legendre_matrix,
     principal_components,
 )
@@ -29,14 +28,8 @@ from pcksurrogate.space import Array, Domain, Ellipsoid, farthest_points
 KERNEL = "matern52"
 # A patch trains on the runs within this many times its region's radius.
 TRAINING_RADIUS = 1.6
-# Time grows with the cube of the rows, so these are the most in one patch, and in the search for its frame.
-MOST_ROWS, FRAME_ROWS = 1200, 350
-# The frame is learned from the rows that must be fitted closely, but from at least this many for each input.
-ROWS_PER_INPUT = 8
-# Logarithms of the nugget for each unit of `noise_shape`, among which leaving rows out chooses.
-LOOSENESSES = -16.0, -11.0, -6.0, -1.0
-# Components of the outputs are dropped while their summed squares stay below this share of the error's.
-NEGLIGIBLE = 0.05
+# Time grows with the cube of the rows, so these are the most in one patch.
+MOST_ROWS = 1200
 # A linear trend is exact if it misses no output by more than this share of its scale.
 EXACT = 1e-6
 # No sparse trend is sought for a fit whose errors over all outputs are below this, in units of their scale.
@@ -156,49 +149,13 @@ def _sparse_trend(samples: Samples, errors: Array) -> tuple[Trend, Array] | None
 
 def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchFit:
     """Kriging with a linear trend, in a frame that it learns."""
-    (size, dimension), offsets = samples.unit.shape, samples.unit - region.centre
-    shape = np.zeros(size) if samples.noise_shape is None else samples.noise_shape
-    offset, scores, loadings = principal_components(samples)
-    if not len(loadings):
-        patch = Patch(plain_element(dimension, offset), region, region.whitener)
-        return PatchFit(patch, np.arange(size), 0 * samples.outputs)
-    exponents = np.eye(dimension + 1, dimension, -1, dtype=np.int64)
-    trend = legendre_matrix(offsets @ region.whitener, exponents)
-    if size < dimension + 3 or np.linalg.cond(trend) > 1e7:
-        exponents, trend = exponents[:1], trend[:, :1]
-
-    close = shape <= max(np.sort(shape)[min(ROWS_PER_INPUT * dimension, size - 1)], 1)
-    guiding, whole = (
-        Problem(KERNELS.index(KERNEL), offsets[part], trend[part], scores[part], shape[part])
-        for part in (np.flatnonzero(close)[: max(FRAME_ROWS, ROWS_PER_INPUT * dimension)], slice(None))
-    )
-    metric = learn_metric(guiding, metric or [region.whitener, np.diag(1 / region.half_widths)])
-    whole = replace(whole, trend=legendre_matrix(offsets @ metric.frame, exponents))
-    options = [Metric(metric.frame, np.array([metric.log_nuggets[0], log])) for log in LOOSENESSES]
-    rough, weights = whole.sketched(), np.sqrt(samples.row_weights)
-    if shape.any():
-        options.sort(key=lambda option: np.linalg.norm(option.solve(rough).leave_one_out, axis=1) @ weights)
-    solution = options[0].solve(whole)
-
-    errors = solution.leave_one_out @ loadings
-    kept = _components_worth_keeping(scores[close], solution.leave_one_out[close])
-    fitted_share = (len(exponents) + 2 * dimension) / size
-    element = Element(
-        centre=np.zeros(dimension),
-        half_width=np.ones(dimension),
-        points=solution.problem.points,
-        exponents=exponents,
-        length_scales=np.ones(dimension),
-        nuggets=solution.problem.noise_shape,
-        noise=np.array(JITTER + np.exp(metric.log_nuggets[0])),
-        weights=np.vstack([solution.weights, solution.coefficients]).T[kept],
-        offset=offset + scores[close][:, ~kept].mean(axis=0) @ loadings[~kept],
-        loadings=loadings[kept],
-        variance=error_variance(errors[close], solution.precision_diagonal[close], fitted_share),
-        floor=np.zeros(len(offset)),
-        trend_factor=np.empty((0, 0)),
-    )
-    return PatchFit(Patch(element, region, metric.frame), np.arange(size), errors, metric)
+    rows = np.arange(len(samples.unit))
+    if not np.ptp(samples.outputs, axis=0).any():
+        patch = Patch(plain_element(len(region.centre), samples.outputs[0]), region, region.whitener)
+        return PatchFit(patch, rows, 0 * samples.outputs)
+    fit = fit_element(samples, Settings(kernel=KERNEL, region=region, metric=metric))
+    assert fit.metric is not None
+    return PatchFit(Patch(fit.element, region, fit.metric.frame), rows, fit.errors, fit.metric)
 
 
 def _linear_fit(samples: Samples, region: Ellipsoid) -> PatchFit | None:
@@ -239,11 +196,3 @@ def plain_element(
         floor=0 * offset,
         trend_factor=np.ones((1, 1)),
     )
-
-
-def _components_worth_keeping(scores: Array, errors: Array) -> Array:
-    """Mark the components whose prediction gains more than a little of the fit's error."""
-    sizes, misses = scores.var(axis=0), np.mean(errors**2, axis=0)
-    gains = np.where(np.arange(len(sizes)) < 8, sizes, np.maximum(sizes - misses, 0))
-    typical = np.median(np.sum(errors**2, axis=1))
-    return (np.cumsum(gains[::-1])[::-1] > NEGLIGIBLE * typical) & (gains > 0)

@@ -102,7 +102,9 @@ class RefineAndCheck(Task):
             return False
         runs, (count, share) = self._long_check, self._next_round
         other, is_last_chance = count + self._runs_to_check(share * error), count + runs > context.left
-        return runs <= options.optimism * context.left and (runs + options.for_accuracy < other or is_last_chance)
+        return runs <= options.optimism * context.left and (
+            runs + options.for_accuracy < other or is_last_chance
+        )
 
     @property
     def _is_accurate(self) -> bool:
@@ -124,7 +126,11 @@ class RefineAndCheck(Task):
         refinement.fit()
         self.uncertainty = refinement.sample(survey)
         self.errors.append((refinement.runs, self.uncertainty.error))
-        if not (survey or self.reserve) and self._is_accurate and (len(self.uncertainty.open_ridges) or self._is_ready):
+        if (
+            not (survey or self.reserve)
+            and self._is_accurate
+            and (len(self.uncertainty.open_ridges) or self._is_ready)
+        ):
             self.uncertainty = refinement.sample(survey=True)
         log_decision(
             "Round %d has %d patches, and expects an error of %.2g, with %.2g of the mass hidden and %d open ridges. "
@@ -145,17 +151,25 @@ class RefineAndCheck(Task):
         wanted = self._round_size(options.slow_growth if is_accurate else options.growth)
         size = options.least_batch if is_accurate else context.batch_size
         whole_batches = -(-wanted // size) * size
-        self.count = min(whole_batches, options.most_enlargement * wanted, self._spare)
-        # One round ends while a long check can still be paid for.
-        needed = max(self._runs_to_check(self._next_round[1] * self.uncertainty.error), FEWEST_FOR_UNSURE)
-        room = self._spare + context.check_runs() - int(min(needed, options.most_check_share * context.question.runs))
-        if options.longer_checks and not self.reserve and room >= self._round_size(0) / 2:
-            self.count = min(self.count, room)
+        self.count = min(whole_batches, options.most_enlargement * wanted, self._longest_round)
         is_done = self._is_accurate if self.reserve else self._is_ready
         if self.count > 0 and not is_done and not self.noise.is_hopeless:
             reserve = context.left - self._spare
             return Wait(AddRuns(self.refinement, self.uncertainty, self.count, reserve), self._refined)
         return self._prepare_check()
+
+    @property
+    def _longest_round(self) -> int:
+        """One round ends while a long check can still be paid for. The later ones may take those runs too."""
+        context, options = self.context, self.context.options
+        needed = max(self._runs_to_check(self._next_round[1] * self.uncertainty.error), FEWEST_FOR_UNSURE)
+        room = (
+            self._spare
+            + context.check_runs()
+            - int(min(needed, options.most_check_share * context.question.runs))
+        )
+        pauses = options.longer_checks and not self.reserve and room >= self._round_size(0) / 2
+        return min(room, self._spare) if pauses else self._spare
 
     def _refined(self, task: AddRuns) -> Step:
         return self._begin_round() if task.helped else self._prepare_check()
@@ -184,7 +198,10 @@ class RefineAndCheck(Task):
 
     def _check(self, _: object = None) -> Step:
         context, is_ready = self.context, self._is_ready and not self.open_ends
-        answer, count = sample_answer(self.refinement, self.uncertainty, is_ready, self.open_ends), context.check_runs()
+        answer, count = (
+            sample_answer(self.refinement, self.uncertainty, is_ready, self.open_ends),
+            context.check_runs(),
+        )
         if is_ready and not self._suits_short_check:
             log_decision("A longer check is cheaper than more rounds.", rule="longer_checks")
             count = max(count, int(context.options.first_share * self._long_check))
@@ -199,7 +216,8 @@ class RefineAndCheck(Task):
         wanted = answer.runs_wanted() if options.longer_checks and task.helped else 0
         if (
             wanted
-            and self.uncertainty.suits_long_check and not self.open_ends
+            and self.uncertainty.suits_long_check
+            and not self.open_ends
             and wanted <= options.optimism * self._left
         ):
             count, share = self._next_round
@@ -260,7 +278,9 @@ class RunCheck(Task):
         return None
 
 
-def sample_answer(refinement: Refinement, uncertainty: Uncertainty, thorough: bool, open_ends: int = 0) -> Answer:
+def sample_answer(
+    refinement: Refinement, uncertainty: Uncertainty, thorough: bool, open_ends: int = 0
+) -> Answer:
     """Sample the posterior on the present surrogate. No run has been compared with it yet."""
     context, question, posterior = refinement.context, refinement.context.question, refinement.posterior
     draws, cover = max(question.draws, -(-question.exact // CHAINS)), refinement.cover(uncertainty)

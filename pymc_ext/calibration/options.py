@@ -42,6 +42,8 @@ class Options:
     symmetries: bool = _rule()
     # Scan the inputs along which the landscape is rugged.
     scans: bool = _rule()
+    # Scan them from the second mode too, since that has aliases of its own.
+    second_scans: bool = _rule()
     # Count the starts on a good surrogate of the whole box, and follow up all their ends.
     screened_starts_count: bool = _rule()
     # Let a long search and the refinement take turns.

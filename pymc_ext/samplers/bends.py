@@ -21,7 +21,7 @@ POINTS_PER_TERM = 3
 
 @dataclass(frozen=True, eq=False)
 class Bends:
-    """For k components: the (k, AXES, d) long `axes`, each divided by its sd, and each term's (k, TERMS, d) `shifts`."""
+    """For k components: the (k, AXES, d) long `axes`, divided by their sds, and the terms' (k, TERMS, d) `shifts`."""
 
     axes: Array
     shifts: Array
@@ -36,7 +36,9 @@ class Bends:
         return self.shifts.any(axis=(1, 2))
 
 
-def fit_bends(points: Array, shares: Array, masses: Array, means: Array, scatters: Array) -> tuple[Bends, Array]:
+def fit_bends(
+    points: Array, shares: Array, masses: Array, means: Array, scatters: Array
+) -> tuple[Bends, Array]:
     """Bends where the BIC favours them, and the components' scatter matrices once they are straightened."""
     count, dimension = means.shape
     bends, used = Bends.none(count, dimension), min(AXES, dimension - 1)
@@ -114,7 +116,9 @@ def _term_moments(points: Array, shares: Array, means: Array, axes: Array) -> tu
     for k in range(count):
         for n in np.flatnonzero(shares[k] > 1e-5):
             x, mean = points[n], means[k]
-            terms = _terms(_along(x, mean, axes[k, 0]), _along(x, mean, axes[k, 1]), _along(x, mean, axes[k, 2]))
+            terms = _terms(
+                _along(x, mean, axes[k, 0]), _along(x, mean, axes[k, 1]), _along(x, mean, axes[k, 2])
+            )
             for i in range(TERMS):
                 scaled = shares[k, n] * terms[i]
                 for j in range(TERMS):

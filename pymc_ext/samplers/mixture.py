@@ -86,7 +86,9 @@ class Mixture:
                 shares = cls(masses, means, covariances, bends).shares(points)[0]
         close = cls(masses + 0.01 * size, means, INFLATION * covariances, bends)
         parts = [close, cls(np.ones(1), centre[None], BROAD * spread[None])]
-        bends, scatter = fit_bends(points, np.ones((1, size)), np.full(1, size), centre[None], size * spread[None])
+        bends, scatter = fit_bends(
+            points, np.ones((1, size)), np.full(1, size), centre[None], size * spread[None]
+        )
         if bends.marks.any():
             # Only this one reaches beyond the ends of a thin valley.
             parts.append(cls(np.ones(1), centre[None], BROAD * (scatter / size + floor), bends))
@@ -108,7 +110,9 @@ class Mixture:
     def mapped(self, matrix: Array, offset: Array) -> Mixture:
         """The distribution of ``points @ matrix + offset``, for an orthogonal matrix."""
         bends = Bends(self.bends.axes @ matrix, self.bends.shifts @ matrix)
-        return Mixture(self.weights, self.means @ matrix + offset, matrix.T @ self.covariances @ matrix, bends)
+        return Mixture(
+            self.weights, self.means @ matrix + offset, matrix.T @ self.covariances @ matrix, bends
+        )
 
     def shares(self, points: Array) -> tuple[Array, Array]:
         """Each component's (k, n) share of the density at the points, and its (n,) logarithm."""
@@ -161,7 +165,14 @@ def _divided(points: Array, labels: Array, count: int, spread: Array, rng: np.ra
 
 @compiled()
 def _move(
-    points: Array, components: Array, steps: Array, noise: Array, means: Array, factors: Array, axes: Array, shifts: Array
+    points: Array,
+    components: Array,
+    steps: Array,
+    noise: Array,
+    means: Array,
+    factors: Array,
+    axes: Array,
+    shifts: Array,
 ) -> None:
     """A Crank–Nicolson step for each point, in place, with its component's bend taken out."""
     for n in range(len(points)):

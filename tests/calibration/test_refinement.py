@@ -1,13 +1,18 @@
 """Parts of the refinement and the sampling, each against a known answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from scipy import stats
 
+from pymc_ext.calibration.check import Comparison
 from pymc_ext.calibration.posterior import bulk, depth
-from pymc_ext.calibration.refinement import AddRuns, Refinement
+from pymc_ext.calibration.refinement import AddRuns, ProbeEnds, Refinement
 from pymc_ext.calibration.refinement.regions import enclose
+from pymc_ext.calibration.refinement.shortfall import log_ratios
+from pymc_ext.calibration.sampling import sample_posterior
 from pymc_ext.calibration.sampling.draws import Draws, Sample
 from pymc_ext.calibration.sampling.umbrella import Umbrella
 from pymc_ext.calibration.search import Search
@@ -88,3 +93,90 @@ def test_the_umbrella_lifts_the_tails_and_leaves_the_bulk():
     umbrella = Umbrella.over(np.random.default_rng(0).normal(size=(20_000, 2)), np.ones(20_000))
     bulk, tail, far = umbrella.log_lift(np.array([[0.5, -1], [0, 3], [9, 0]]))
     assert bulk == 0 and 1 < tail < 2.5 < far
+
+
+DESIGN = np.column_stack([np.ones(10), np.linspace(-1, 1, 10)])
+
+
+def refined(simulator=DESIGN.dot, truth=(0.0, 0.0)):
+    rng, bounds = np.random.default_rng(0), {"a": (-1, 1), "b": (-1, 1)}
+    context = context_of(bounds, 10, observed=simulator(np.array(truth)), sigma=0.05)
+    carry_out(search := Search.beginning(context, 0, rng), context, simulator)
+    refinement = Refinement.of(context, search.findings(), rng)
+    for _ in range(3):
+        refinement.fit()
+        (stage := Stage()).begin(AddRuns(refinement, refinement.sample(survey=True), 16))
+        carry_out(stage, context, simulator)
+    refinement.fit()
+    return refinement, refinement.sample(survey=True)
+
+
+def probed(refinement, uncertainty, simulator, reserve=0):
+    (stage := Stage()).begin(task := ProbeEnds(refinement, uncertainty, reserve))
+    before = refinement.context.spent
+    carry_out(stage, refinement.context, simulator)
+    return task.open, refinement.context.spent - before
+
+
+def test_ends_are_probed_only_where_the_surrogate_is_unsure_and_only_once():
+    refinement, uncertainty = refined()
+    assert probed(refinement, uncertainty, DESIGN.dot) == (0, 0)
+    unsure = replace(uncertainty, error_factor=np.inf)
+    assert probed(refinement, unsure, DESIGN.dot, reserve=10**6) == (4, 0)
+    assert probed(refinement, unsure, DESIGN.dot) == (0, 4)
+    assert probed(refinement, unsure, DESIGN.dot) == (0, 0)
+
+
+def test_a_plateau_that_the_surrogate_cuts_off_is_found_and_joins_the_region():
+    refinement, uncertainty = refined()
+    # The sd of b is 0.025, and it has no further effect beyond two of those.
+    ends, runs = probed(
+        refinement, replace(uncertainty, error_factor=np.inf), lambda x: DESIGN @ [x[0], min(x[1], 0.05)]
+    )
+    (mode,) = refinement.modes
+    assert ends == 1 and runs < 12 and mode.reached[-1][1] > 0.55
+    refinement.fit()
+    assert np.all(mode.region.radius(np.array(mode.reached)) < 1)
+
+
+def test_a_displaced_valley_is_told_from_a_jump():
+    refinement, _ = refined()
+    posterior, jump = refinement.posterior, np.eye(10)[4]
+    outputs = np.array([0 * jump, DESIGN @ [0.06, 0], jump, np.nan * jump])
+    comparison = Comparison.of(posterior, np.zeros((4, 2)), np.zeros((4, 2)), outputs)
+    logs, beside = log_ratios(comparison, posterior, np.full(10, 0.05), refinement.context.options)
+    np.testing.assert_allclose(logs, [0, -7.2, -200, -np.inf], atol=0.01)
+    assert beside.tolist() == [False, True, False, False]
+
+
+def test_mirror_images_are_sampled_once_and_share_the_draws_and_the_evidence():
+    def simulator(x):
+        return DESIGN @ np.sort(x)
+
+    refinement, uncertainty = refined(simulator, (0.5, -0.3))
+    context, cover = refinement.context, refinement.cover(uncertainty)
+    sampled = sample_posterior(cover, context.builder, "dram", 500, refinement.rng, context.options)
+    x = context.landscape.target.inputs(sampled.draws.pooled)
+    assert len(cover.symmetries) == 2 and np.mean(x[:, 0] < x[:, 1]) == 0.5
+    sds = 0.05 / np.linalg.norm(DESIGN, axis=0)
+    np.testing.assert_allclose(np.sort(x).mean(axis=0), [-0.3, 0.5], atol=0.003)
+    np.testing.assert_allclose(np.sort(x).std(axis=0), sds, rtol=0.1)
+    evidence = 10 * stats.norm.logpdf(0, 0, 0.05) + np.log(2 * 2 * np.pi * sds.prod() / 4)
+    assert sampled.log_evidences.mean() == pytest.approx(evidence, abs=0.1)
+
+
+def test_particles_survive_when_ruled_out_ground_seems_far_better_than_the_rest():
+    refinement, _ = refined()
+    (mode,), posterior = refinement.modes, refinement.posterior
+
+    class Support:
+        def predict(self, x):
+            return np.where(np.abs(x).max(axis=1) > 0.09, -1e12, np.where(x[:, 0] > 0.07, 1.0, -0.01))
+
+    (fit,) = mode.support
+    mode.support = [
+        replace(fit, patch=replace(fit.patch, element=replace(fit.patch.element, points=np.zeros((1, 2)))))
+    ]
+    mode.seeds, mode.umbrella = replace(mode.seeds, covariances=9 * mode.seeds.covariances), None
+    mode.sample(replace(posterior, support=Support()), refinement.regions, refinement.rng, survey=False)
+    assert mode.particles.weights.sum() == pytest.approx(1) and mode.particles.ruled_out.sum() > 1000

@@ -11,6 +11,7 @@ from pymc_ext.calibration.check.refusals import Reason, of_search
 from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.search import Converge, Descent, Differentiate, ExtendProfile, Profile, Search
 from pymc_ext.calibration.search.descent import Goal, box_step
+from pymc_ext.calibration.search.local_search import FindOptimum, LeavePlateau
 from pymc_ext.calibration.search.optima import LINEAR, Optima, Optimum
 from pymc_ext.calibration.search.parallel import ConvergeInParallel
 from pymc_ext.calibration.search.scans import Scan
@@ -168,6 +169,29 @@ def test_the_ends_on_a_staircase_are_one_optimum(seed):
     findings = search(simulator, simulator([0.61, 0.5, 0.42]) + NOISE, 900, seed)
     assert findings.summary.finished
     np.testing.assert_allclose(places(findings)[0], [0.61, 0.5, 0.42], atol=0.06)
+
+
+def test_a_plateau_that_many_starts_reach_is_revived_again_unless_it_stays_dead():
+    def simulator(x):
+        return x[0] + x[1] * T + max(x[2] - 0.6, 0) * T**2
+
+    context = context_of(BOUNDS, len(T), observed=simulator([0.3, 0.5, 0.95]) + NOISE, sigma=SIGMA)
+    context.landscape.scale, rng = np.full(len(T), SIGMA), np.random.default_rng(0)
+    for function, is_left in ((simulator, True), (lambda x: simulator(x * [1, 1, 0]), False)):
+        optima, start = Optima(context.landscape), np.array([0.2, 0.7, 0.1])
+        finish(
+            FindOptimum(
+                optima, context.landscape.point_at(start, function(start)), context, starts=1, is_local=True
+            ),
+            function,
+        )
+        (plateau,) = optima.found
+        assert LeavePlateau.due(optima, context, rng) is None
+        plateau.starts = 4
+        while (task := LeavePlateau.due(optima, context, rng)) is not None:
+            finish(task, function)
+        assert (plateau.leads_to is not None) == is_left and plateau.stays_dead != is_left
+        assert optima.fits_poorly() != is_left and (is_left or plateau.revivals == 1)
 
 
 def test_more_modes_than_the_runs_can_find_are_not_enough():

@@ -100,6 +100,15 @@ def test_one_fault_gives_one_refusal(reason, change, words):
     assert not verdict.check.trusted and words in verdict.check.reason
 
 
+@pytest.mark.parametrize(
+    ("count", "found", "trusted"), [(160, 0.05, True), (140, 0.05, False), (160, 0.2, False)]
+)
+def test_only_a_long_check_may_go_by_what_fresh_runs_found_hidden(count, found, trusted):
+    answer = answer_of(compared(0.1 * normal(count)), sampled(), hidden_mass=0.5, open_ridges=1)
+    assert answer.runs_wanted() == max(150 - count, 0)
+    assert replace(answer, after_long_check=(found, 0)).verdict(searched()).check.trusted == trusted
+
+
 def test_the_table_has_every_reason():
     assert {row[0] for row in REFUSED} == set(Reason)
 

@@ -40,3 +40,26 @@ def test_poor_regions_and_a_lift_still_give_two_modes_and_a_bounded_variable(com
         assert np.average(share < cut, weights=weights) == pytest.approx(
             stats.beta.cdf(cut, 2, 5), abs=3 * slack
         )
+
+
+def test_bent_regions_give_the_moments_of_a_thin_parabola():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x") ** 2, 0.01)
+    rng = np.random.default_rng(0)
+    # The regions are fitted to a narrower and shifted parabola.
+    x = rng.normal(0.2, 0.8, 2000)
+    mixture = Mixture.fit(np.column_stack([x, x**2 + 0.012 * rng.normal(size=2000)]), rng)
+    assert mixture.bends.marks.any()
+    step = RegionalDRAM(
+        Regions.of(mixture, np.ones(len(mixture.weights)), [False, False]), model=model, steps_per_draw=50
+    )
+    compat.begin_chain(step, rng, 100, 8000)
+    point, points = model.initial_point(0), []
+    for i in range(-100, 8000):
+        if i == 0:
+            step.stop_tuning()
+        point = step.step(point)[0]
+        points.append([point["x"], point["y"] - point["x"] ** 2])
+    scores = np.array(points[100:]) / [1, 0.01]
+    np.testing.assert_allclose(scores.mean(axis=0), 0, atol=0.1)
+    np.testing.assert_allclose(scores.std(axis=0), 1, atol=0.1)

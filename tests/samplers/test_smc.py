@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from hypothesis import given, strategies as st
 from scipy import stats
 
+from pymc_ext.samplers.bends import bend, straighten
 from pymc_ext.samplers.mixture import Mixture
 from pymc_ext.samplers.smc import anneal_from
 
@@ -15,3 +17,50 @@ def test_smc_gives_the_mass_and_moments_of_a_curved_density():
     assert cloud.log_mass == pytest.approx(3, abs=0.15)
     np.testing.assert_allclose(cloud.points.mean(axis=0), [0, 1], atol=0.1)
     np.testing.assert_allclose(cloud.points.std(axis=0), [1, 2**0.5], rtol=0.1)
+
+
+def valley(rng, count, dimension=3, width=1e-4):
+    """Draws around a parabola, and their log-density."""
+    points = rng.normal(size=(count, dimension)) * [0.1, *[width] * (dimension - 1)]
+    logs = stats.norm.logpdf(points, 0, [0.1, *[width] * (dimension - 1)]).sum(axis=1)
+    points[:, 1] += points[:, 0] ** 2
+    return points, logs
+
+
+def test_bent_components_follow_a_valley_that_is_a_thousand_times_as_long_as_wide():
+    rng = np.random.default_rng(0)
+    mixture, (fresh, logs) = Mixture.fit(valley(rng, 1000)[0], rng, most=4), valley(rng, 2000)
+    # This is the Kullback-Leibler divergence. Four straight components would leave over two nats.
+    assert 0 < np.mean(logs - mixture.shares(fresh)[1]) < 0.6
+
+
+def test_a_gaussian_is_not_bent():
+    rng = np.random.default_rng(0)
+    assert not Mixture.fit(rng.normal(size=(1000, 4)) * [1, 2, 3, 4], rng, most=1).bends.marks.any()
+
+
+@given(st.integers(2, 6), st.integers(0, 10**6))
+def test_a_bend_is_undone_by_straightening_and_keeps_volumes(dimension, seed):
+    rng = np.random.default_rng(seed)
+    turn = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0]
+    mixture = Mixture.fit(points := valley(rng, 300, dimension, 1e-3)[0] @ turn, rng, most=1)
+    own = mixture.means[0], mixture.bends.axes[0], mixture.bends.shifts[0]
+    moved = points[0] + 1e-8 * np.eye(dimension + 1, dimension, -1)
+    for row in moved:
+        straighten(row, *own)
+    assert mixture.bends.marks[0] and np.linalg.det((moved[1:] - moved[0]) / 1e-8) == pytest.approx(
+        1, abs=1e-4
+    )
+    bend(moved[0], *own)
+    np.testing.assert_allclose(moved[0], points[0], atol=1e-12)
+
+
+def test_a_bent_mixture_draws_from_its_own_density_and_so_does_its_image():
+    rng, turn = np.random.default_rng(0), np.eye(3)[[2, 0, 1]] * [1, -1, 1]
+    mixture = Mixture.fit(valley(rng, 1000, width=1e-2)[0], rng, most=2)
+    x, y, z = (points := mixture.draw(40_000, rng)).T
+    true = stats.norm.logpdf([x, y - x**2, z], 0, [[0.1], [1e-2], [1e-2]]).sum(axis=0)
+    assert np.mean(np.exp(true - mixture.shares(points)[1])) == pytest.approx(1, abs=0.02)
+    np.testing.assert_allclose(
+        mixture.mapped(turn, np.ones(3)).shares(points @ turn + 1)[1], mixture.shares(points)[1], atol=1e-6
+    )

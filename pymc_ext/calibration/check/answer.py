@@ -26,7 +26,7 @@ class Answer:
 
     The `comparison` is at these `rows` of them. The correction is `asked` for by the user, or else it is made if only
     that meets the limits. `resampled` then has (chain, draw) rows of the comparison's runs that worked. The rest is
-    as for `judge`. The pair `after_long_check` takes the place of `hidden_mass` and `open_ridges` once the check is long.
+    as for `judge`. The pair `after_long_check` replaces `hidden_mass` and `open_ridges` once the check is long.
     """
 
     patches: Patches

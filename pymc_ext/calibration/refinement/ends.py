@@ -64,7 +64,9 @@ class ProbeEnds(Task):
     def start(self) -> Step:
         context, uncertainty = self.refinement.context, self.uncertainty
         for mode, mass in zip(uncertainty.modes, uncertainty.masses, strict=True):
-            for axis in np.flatnonzero(context.landscape.varies) if mass > context.options.probed_share else ():
+            for axis in (
+                np.flatnonzero(context.landscape.varies) if mass > context.options.probed_share else ()
+            ):
                 self.rays += filter(None, [self._ray(mode, int(axis), side) for side in (0, 1)])
         if self.rays:
             log_decision("Probing %d ends of the marginals.", len(self.rays), rule="probe_ends")
@@ -86,7 +88,12 @@ class ProbeEnds(Task):
             return None
         step = sd * (half * offsets) @ (points - np.average(points, 0, half)) / spread
         # The mean of a curved or broken tail lies outside it.
-        origins = np.array([np.average(points, 0, outer), points[np.argmax(np.where(outer > 0, mode.particles.log_density, -np.inf))]])
+        origins = np.array(
+            [
+                np.average(points, 0, outer),
+                points[np.argmax(np.where(outer > 0, mode.particles.log_density, -np.inf))],
+            ]
+        )
         heights = posterior.log_density(origins)
         origin, height = origins[np.argmax(heights)], float(heights.max())
         line = origin + DISTANCES[:, None] * step
@@ -95,14 +102,23 @@ class ProbeEnds(Task):
         if falls.max() < options.confirmed:
             return None
         last = int(np.argmax(falls >= min(options.probe_depth, falls.max())))
-        start, end, place = DISTANCES[np.argmax(falls > 1)], DISTANCES[len(line) - 1], self._unit(line[[last]])
+        start, end, place = (
+            DISTANCES[np.argmax(falls > 1)],
+            DISTANCES[len(line) - 1],
+            self._unit(line[[last]]),
+        )
         is_smooth = len(mode.fits) == 1 and not mode.has_boundary and mode.region.radius(place)[0] < 1
-        error = self.uncertainty.error_factor * expected_error(posterior, [mode], posterior.target.domain.from_unit(place))[0]
+        error = (
+            self.uncertainty.error_factor
+            * expected_error(posterior, [mode], posterior.target.domain.from_unit(place))[0]
+        )
         is_probed = abs(place[0, axis] - mode.probed.get(2 * axis + side, np.inf)) < options.probe_step * sd
         if is_probed or (is_smooth and error < options.unsure / 2) or end - start < options.probe_step / 2:
             return None
         mode.probed[2 * axis + side] = float(place[0, axis])
-        return Ray(mode, axis, side, origin, step, height, start, end, min(DISTANCES[last] + options.probe_step, end))
+        return Ray(
+            mode, axis, side, origin, step, height, start, end, min(DISTANCES[last] + options.probe_step, end)
+        )
 
     def _unit(self, points: Array) -> Array:
         posterior = self.refinement.posterior
@@ -123,19 +139,32 @@ class ProbeEnds(Task):
         return Wait(Batch(x, "refinement", reserve=self.reserve), self._evaluated)
 
     def _evaluated(self, batch: Batch) -> Step:
-        refinement, posterior, options = self.refinement, self.refinement.posterior, self.refinement.context.options
+        refinement, posterior, options = (
+            self.refinement,
+            self.refinement.posterior,
+            self.refinement.context.options,
+        )
         points, rays, self.rays = np.array([ray.point for ray in self.rays]), self.rays, []
         heights = posterior.target.terms(posterior.coordinates.to_z(points), batch.outputs).sum(axis=0)
-        heights = np.where(np.isnan(batch.outputs).any(axis=1), -np.inf, heights) + posterior.coordinates.log_volume(points)
+        heights = np.where(
+            np.isnan(batch.outputs).any(axis=1), -np.inf, heights
+        ) + posterior.coordinates.log_volume(points)
         refinement.runs += sum(bool(attempts) for attempts in batch.attempts)
-        for ray, true, predicted, arrived in zip(rays, heights, posterior.log_density(points), batch.arrived, strict=True):
+        for ray, true, predicted, arrived in zip(
+            rays, heights, posterior.log_density(points), batch.arrived, strict=True
+        ):
             # The surrogate itself may find another mode there.
             is_high = true > max(ray.height - options.open_depth, predicted + options.confirmed)
             if is_high:
                 length = ray.distance - ray.start
-                ray.variance += DENSITY * np.exp(min(true - ray.height, 0)) * length * (ORIGIN + ray.distance) ** 2
+                ray.variance += (
+                    DENSITY * np.exp(min(true - ray.height, 0)) * length * (ORIGIN + ray.distance) ** 2
+                )
                 ray.mode.reached.append(self._unit(ray.point[None])[0])
-                ray.start, ray.distance = ray.distance, min(ray.distance + options.probe_growth * length, ray.end)
+                ray.start, ray.distance = (
+                    ray.distance,
+                    min(ray.distance + options.probe_growth * length, ray.end),
+                )
             if is_high and ray.start < ray.end:
                 self.rays.append(ray)
             elif ray.variance > options.probed_variance or not arrived:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp
@@ -149,7 +150,7 @@ class Mode:
         def lift(points: Array) -> Array:
             return np.zeros(len(points)) if umbrella is None else umbrella.log_lift(points)
 
-        def log_density(points: Array) -> Array:
+        def log_density(points: Array, leak: float = leak) -> Array:
             prior, likelihood = posterior.terms_at(points, leak)
             if len(regions) > 1:
                 alive = np.flatnonzero(likelihood > -np.inf)
@@ -169,11 +170,14 @@ class Mode:
         cloud = anneal_from(start, log_density, count, rng, *options.particle_moves)
         if leak and not np.any(posterior.log_density(cloud.points) > -np.inf):
             # The patches rate the ground that is ruled out far above the rest, so far less of it may be let in.
-            excess, leak = cloud.log_mass - np.log(leak), 0.0
-            rest = anneal_from(self.seeds, log_density, count, rng, *options.particle_moves)
-            leak = self.leak = min(options.ruled_out_odds * np.exp(np.clip(rest.log_mass - excess, -600, 0)), self.leak)
+            rest = anneal_from(
+                self.seeds, partial(log_density, leak=0.0), count, rng, *options.particle_moves
+            )
+            self.leak *= options.ruled_out_odds * np.exp(np.clip(rest.log_mass - cloud.log_mass, -600, 0))
             start = Mixture.joined([rest.mixture, cloud.mixture], options.mixture_shares)
-            cloud = anneal_from(start, log_density, count, rng, *options.particle_moves)
+            cloud = anneal_from(
+                start, partial(log_density, leak=self.leak), count, rng, *options.particle_moves
+            )
             cloud = cloud if np.any(posterior.log_density(cloud.points) > -np.inf) else rest
         z = posterior.coordinates.to_z(cloud.points)
         heights = posterior.terms(z, ruled_out=True).sum(axis=0) + posterior.coordinates.log_volume(

@@ -114,7 +114,9 @@ class Refinement:
             with suppress(NoMass):
                 mode.sample(self.posterior, regions, self.rng, survey)
         ratios = np.concatenate([np.empty(0), *self.error_ratios])
-        return assess(self.modes, regions, self.posterior, ratios, self.wrongly_ruled_out, self.shortfall, survey)
+        return assess(
+            self.modes, regions, self.posterior, ratios, self.wrongly_ruled_out, self.shortfall, survey
+        )
 
     def learn_from(self, z: Array, batch: Batch, design: Array | None = None) -> Comparison:
         """Compare the runs that were made at these z with their predictions, and note how good those were."""
@@ -147,7 +149,8 @@ class AddRuns(Task):
     """Make about `count` runs: on ground that is ruled out, on open ridges, across jumps, and among the particles.
 
     Its points are the rows of `z`. The first few test ground that is ruled out, and each stands for a share of the
-    posterior among the `stakes`. Then come those on `ridges`, and the last are these `particles`. It `helped` if any point was new. It leaves `reserve` runs.
+    posterior among the `stakes`. Then come those on `ridges`, and the last are these `particles`.
+    It `helped` if any point was new. It leaves `reserve` runs.
     """
 
     refinement: Refinement
@@ -223,7 +226,9 @@ class AddRuns(Task):
             frame = (
                 mode.region.whitener if mode.has_boundary or len(mode.fits) > 1 else mode.fits[0].patch.frame
             )
-            chosen.append(first + farthest_points(target.unit(z) @ frame, others @ frame, count, weights=preference))
+            chosen.append(
+                first + farthest_points(target.unit(z) @ frame, others @ frame, count, weights=preference)
+            )
             first += len(z)
         return np.concatenate(chosen).astype(int)
 

@@ -24,9 +24,9 @@ DIFFERENCE = 1e-7
 class Shortfall:
     """The evidence of the last rounds.
 
-    Each of their runs among the particles has a row of `stakes`, which are its particle's shares of the mass and of each
-    variance, and an entry in `lacking`, which is the multiple of those that a check would miss. `on_ridges` marks the
-    runs on open ridges that did find the posterior high there.
+    Each of their runs among the particles has a row of `stakes`, which are its particle's shares of the mass and of
+    each variance, and an entry in `lacking`, which is the multiple of those that a check would miss. `on_ridges` marks
+    the runs on open ridges that did find the posterior high there.
     """
 
     stakes: list[Array] = field(default_factory=list)
@@ -49,7 +49,9 @@ class Shortfall:
         return len(self.on_ridges) >= options.ridge_tests and not self.on_ridges.any()
 
 
-def log_ratios(comparison: Comparison, posterior: SurrogatePosterior, scale: Array, options: Options) -> tuple[Array, Array]:
+def log_ratios(
+    comparison: Comparison, posterior: SurrogatePosterior, scale: Array, options: Options
+) -> tuple[Array, Array]:
     """For each run, the log of the simulator's likelihood over the surrogate's, and whether the run is beside a valley.
 
     It is if it fits far worse than predicted, and a step along the surrogate's slopes would mend that.
@@ -61,7 +63,9 @@ def log_ratios(comparison: Comparison, posterior: SurrogatePosterior, scale: Arr
         unit = domain.to_unit(comparison.x[[row]])
         steps = np.diag(np.copysign(DIFFERENCE, 0.5 - unit[0]))
         outputs = posterior.predict(domain.from_unit(np.vstack([unit, unit + steps]))) / scale
-        slopes = np.vstack([(outputs[1:] - outputs[0]).T / DIFFERENCE, np.eye(len(steps)) / options.valley_step])
+        slopes = np.vstack(
+            [(outputs[1:] - outputs[0]).T / DIFFERENCE, np.eye(len(steps)) / options.valley_step]
+        )
         miss = np.append(comparison.outputs[row] / scale - outputs[0], np.zeros(len(steps)))
         left = miss - slopes @ np.linalg.lstsq(slopes, miss)[0]
         beside[row] = left @ left < min(2 * options.overrated, options.valley_share * miss @ miss)

@@ -37,7 +37,9 @@ class Sampled:
     def excess_of_mixing(self) -> float:
         """The factor by which R-hat or the effective size misses its limit. Up to 1, both meet theirs."""
         r_hat, size = self.draws.mixing
-        return float(np.nan_to_num(np.max([(r_hat - 1) / (MOST_R_HAT - 1), LEAST_EFFECTIVE_SIZE / size]), nan=np.inf))
+        return float(
+            np.nan_to_num(np.max([(r_hat - 1) / (MOST_R_HAT - 1), LEAST_EFFECTIVE_SIZE / size]), nan=np.inf)
+        )
 
     @property
     def pair(self) -> str:
@@ -80,7 +82,9 @@ def sample_posterior(
 
     found = best()
     for effort in options.sampling_efforts if thorough else ():
-        is_close = 1 < max(found.excess_of_mixing, found.disagreement / MOST_DISAGREEMENT) < options.within_reach
+        is_close = (
+            1 < max(found.excess_of_mixing, found.disagreement / MOST_DISAGREEMENT) < options.within_reach
+        )
         if is_good(found) or (effort > options.sampling_efforts[0] and not is_close):
             break
         log_decision(

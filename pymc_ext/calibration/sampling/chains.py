@@ -121,7 +121,9 @@ class Chains:
         numbers, counts = np.unique(modes, return_counts=True)
         # A mode with a few points has no shape yet. The broad components of the others, or its start, must serve.
         numbers, counts = (part[counts >= min(size + 2, counts.max())] for part in (numbers, counts))
-        most = np.minimum(counts // (size**2 + 10), min(each, in_all // (len(numbers) * len(cover.symmetries))))
+        most = np.minimum(
+            counts // (size**2 + 10), min(each, in_all // (len(numbers) * len(cover.symmetries)))
+        )
         mixtures = []
         for number, limit in zip(numbers, most, strict=True):
             mixture = None

@@ -53,7 +53,9 @@ class Cover:
 
     def folded(self, points: Array) -> Array:
         """Each point, or the point in a mode itself of which it is an image."""
-        return self._mapped(points, self.locate(points)[0], [symmetry.inverse for symmetry in self.symmetries])
+        return self._mapped(
+            points, self.locate(points)[0], [symmetry.inverse for symmetry in self.symmetries]
+        )
 
     def dealt_out(self, z: Array, rng: np.random.Generator) -> Array:
         """The (n, size) draws, each moved to one of its images, so that all get as many."""

@@ -122,7 +122,12 @@ class LeavePlateau(Task):
         for optimum in sorted(hits, key=lambda optimum: -optimum.value):
             is_low = optimum not in modes or optima.fits_poorly()
             is_due = optimum.revivals + 1 <= options.revivals_per_start * (hits[optimum] - 1)
-            if is_low and is_due and not optimum.stays_dead and optimum.top.model.flat_axes(options.dead).size:
+            if (
+                is_low
+                and is_due
+                and not optimum.stays_dead
+                and np.linalg.eigvalsh(optimum.top.model.from_data)[0] < 1
+            ):
                 optimum.revivals += 1
                 return cls(optima, optimum, context, rng)
         return None
@@ -142,6 +147,9 @@ class LeavePlateau(Task):
         return Wait(FindOptimum(self.optima, descent.point, self.context, descent.jacobian), self._arrived)
 
     def _arrived(self, task: FindOptimum) -> Step:
-        if task.optimum is not None and task.optimum.value > self.plateau.value + self.optima.landscape.options.shallow:
+        if (
+            task.optimum is not None
+            and task.optimum.value > self.plateau.value + self.optima.landscape.options.shallow
+        ):
             self.plateau.leads_to = task.optimum
         return None

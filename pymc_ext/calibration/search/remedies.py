@@ -105,7 +105,8 @@ class Revive(Task):
         for point in (point for point in evaluated.points if point.value > -np.inf):
             model = landscape.quadratic(point, descent.jacobian)
             height = point.value + model.gain(descent.step(options.first_radius, model, point))
-            if abs(height - descent.point.value) > options.shallow:
+            has_effect = landscape.separations(descent.point, point.outputs)[0] > options.converged
+            if has_effect and abs(height - descent.point.value) > options.shallow:
                 self.alive.append((height, point))
         height, best = max(self.alive, key=lambda entry: entry[0], default=(-np.inf, None))
         if height < descent.point.value and self.tries < options.revival_tries:

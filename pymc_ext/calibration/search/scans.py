@@ -53,7 +53,10 @@ class Scan(Task):
 
     @classmethod
     def due(cls, optima: Optima, context: Context) -> Scan | None:
-        """Along the input in which other optima differ most from the best, once there are a few."""
+        """Along the input in which other optima differ most from the best, once there are a few.
+
+        Then from the second mode, along the inputs that were worth it from the best.
+        """
         best, options = optima.best.original, optima.landscape.options
         others = [optimum for optimum in optima.found if not optima.is_like(optimum.top.point, best)]
         failures = list(best.scans.values()).count(UNSCANNED)
@@ -68,7 +71,15 @@ class Scan(Task):
             for axis in np.argsort(-gaps)
             if gaps[axis] > options.rugged_sds and axis not in best.scans
         ]
-        return cls(optima, best, best.top, axes[0], context) if axes else None
+        if axes:
+            return cls(optima, best, best.top, axes[0], context)
+        second = next((mode for mode in optima.modes() if mode.image_of is None and mode is not best), None)
+        if second is None or not options.second_scans:
+            return None
+        axes = [axis for axis, state in best.scans.items() if state == SCANNED and axis not in second.scans]
+        if axes:
+            log_decision("Scanning from the second mode.", rule="second_scans")
+        return cls(optima, second, second.top, axes[0], context) if axes else None
 
     def start(self) -> Step:
         landscape, origin = self.optima.landscape, self.origin.point

@@ -57,7 +57,9 @@ class Regions(NamedTuple):
         scales = np.full(len(lifts), 2.4 / np.sqrt(len(bounded)))
         parts = mixture.weights, mixture.means, mixture.factors, mixture.whiteners, mixture.log_heights
         bends = mixture.bends
-        arrays = [np.array(part, float, order="C") for part in (*parts, bends.axes, bends.shifts, lifts, scales)]
+        arrays = [
+            np.array(part, float, order="C") for part in (*parts, bends.axes, bends.shifts, lifts, scales)
+        ]
         return cls._make([*arrays, bends.marks, np.array(bounded, bool)])
 
 
