@@ -142,6 +142,8 @@ class Options:
     most_missing_if_poor: float = 0.002
     # What a start on a good surrogate counts for, and all those of one screening that end in one optimum.
     screened_worth: tuple[float, float] = (0.5, 2.0)
+    # With several modes they count only once this many real starts have ended in a mode that was known.
+    repeated_starts: int = 6
     # What a start counts for if scans or remedies lead on from its end.
     indirect_worth: float = 0.75
 

@@ -158,6 +158,7 @@ class Screen(Task):
             and self.is_complete
             and len(optima.modes()) <= self.known_modes
             and not any(mode.equivalents for mode in optima.modes())
+            and self._is_borne_out()
         ):
             log_decision(
                 "%d starts on the surrogate found no new mode.",
@@ -168,6 +169,18 @@ class Screen(Task):
                 count = sum(count for other, count in self.hits if other is optimum)
                 optimum.screened += min(options.screened_worth[0] * count, options.screened_worth[1])
         return None
+
+    def _is_borne_out(self) -> bool:
+        """Whether the real starts, too, leave little room for more than these several modes.
+
+        The surrogate is best where descents have gone, so it hardly knows a part of the box that none has reached.
+        """
+        modes = self.optima.modes()
+        count = len({mode.original for mode in modes})
+        return (
+            count == 1
+            or sum(mode.starts for mode in modes) >= count + self.optima.landscape.options.repeated_starts
+        )
 
     def _sought_valley(self, evaluated: Evaluate) -> Step:
         landscape, point = self.optima.landscape, self.ends[0].point
