@@ -140,6 +140,8 @@ class Options:
     mass_temperature: float = 3.0
     # After a poor fit the missing mass must fall to this, which takes seven starts that agree rather than four.
     most_missing_if_poor: float = 0.002
+    # A misfit is gross if the residuals' mean square is this many times σ².
+    gross_misfit: float = 4.0
     # What a start on a good surrogate counts for, and all those of one screening that end in one optimum.
     screened_worth: tuple[float, float] = (0.5, 2.0)
     # With several modes they count only once this many real starts have ended in a mode that was known.

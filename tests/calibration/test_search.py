@@ -12,10 +12,10 @@ from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.search import Converge, Descent, Differentiate, ExtendProfile, Profile, Search
 from pymc_ext.calibration.search.descent import Goal, box_step
 from pymc_ext.calibration.search.local_search import FindOptimum, LeavePlateau
-from pymc_ext.calibration.search.optima import LINEAR, Optima, Optimum
+from pymc_ext.calibration.search.optima import LINEAR, SCANNED, Optima, Optimum
 from pymc_ext.calibration.search.parallel import ConvergeInParallel
 from pymc_ext.calibration.search.scans import Scan
-from pymc_ext.calibration.search.unseen import unseen_share
+from pymc_ext.calibration.search.unseen import missing_mass, most_missing, unseen_share
 from pymc_ext.calibration.tasks import Batch, Stage, Task, Wait
 from tests.calibration.jobs import carry_out, context_of
 
@@ -192,6 +192,26 @@ def test_a_plateau_that_many_starts_reach_is_revived_again_unless_it_stays_dead(
             finish(task, function)
         assert (plateau.leads_to is not None) == is_left and plateau.stays_dead != is_left
         assert optima.fits_poorly() != is_left and (is_left or plateau.revivals == 1)
+
+
+@pytest.mark.parametrize(("offset", "is_enough"), [(0.0, True), (1.0, False)])
+def test_beside_a_gross_misfit_an_optimum_that_fits_a_little_worse_is_a_rival(offset, is_enough):
+    """The two lie at least 45 nats apart. With the offset, that is nothing beside the misfit of both."""
+    optima, shift = Optima(landscape := landscape_of(np.zeros(len(T)))), SIGMA * np.sqrt(90 / len(T))
+    for place, level, starts in ((0.2, offset, 7), (0.8, offset + shift, 1)):
+        point = landscape.point_at(np.full(3, place), np.full(len(T), level))
+        optima.found.append(Optimum(landscape.linearize(point, np.eye(len(T), 3)), starts))
+    assert (missing_mass(optima) < most_missing(optima)) == is_enough
+
+
+@pytest.mark.parametrize("is_met", [True, False])
+def test_modes_pool_their_starts_only_if_a_scan_has_led_from_one_to_the_other(is_met):
+    optima = Optima(landscape := landscape_of(np.zeros(len(T))))
+    for place, starts in ((0.3, 2), (0.7, 3)):
+        point = landscape.point_at(np.array([place, 0.5, 0.5]), np.full(len(T), place * SIGMA / 4))
+        top = landscape.linearize(point, np.eye(len(T), 3))
+        optima.found.append(Optimum(top, starts, scans={0: SCANNED}, met_by_scan=is_met))
+    assert (missing_mass(optima) < 0.03) == is_met
 
 
 def test_more_modes_than_the_runs_can_find_are_not_enough():

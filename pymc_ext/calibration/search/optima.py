@@ -35,6 +35,8 @@ class Optimum:
     image_of: Optimum | None = None
     images: int = 0
     scans: dict[int, str] = field(default_factory=dict)
+    # Whether the descent from a scan's peak has ended here.
+    met_by_scan: bool = False
     # What the starts count for that ended here on a good surrogate of the whole box.
     screened: float = 0.0
     # Where the refinement has learned it.

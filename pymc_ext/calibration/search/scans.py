@@ -170,6 +170,7 @@ class Scan(Task):
     def _follow_up(self, task: FindOptimum | None = None) -> Step:
         optima, landscape = self.optima, self.optima.landscape
         if task is not None and task.optimum is not None and task.optimum is not self.optimum:
+            task.optimum.original.met_by_scan = True
             task.optimum.original.scans.setdefault(self.axis, self.optimum.scans[self.axis])
         if not self.peaks or self.peaks[0].value < optima.best.value - landscape.options.peak_depth:
             return None

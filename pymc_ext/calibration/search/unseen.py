@@ -23,7 +23,12 @@ def missing_mass(optima: Optima, hoped: int = 0) -> float:
     weights, counts = softmax(np.array(logs) / options.mass_temperature), np.array(list(hits.values()))
     for _ in range(hoped):
         counts[np.argmax(weights * np.exp(-counts))] += 1
-    return float(min(weights @ (1 / np.expm1(np.clip(counts, 1, 100))), 1))
+    missed = 1 / np.expm1(np.clip(counts, 1, 100))
+    # Where even the best misfits grossly, the others are its rivals by the noise that would explain that misfit.
+    # The further starts that this asks for go one at a time.
+    if not hoped and (misfit := float(np.mean(optima.residuals() ** 2))) > options.gross_misfit:
+        weights = np.maximum(weights, softmax(np.array(logs) / options.mass_temperature / misfit))
+    return float(min(weights @ missed, 1))
 
 
 def most_missing(optima: Optima) -> float:
@@ -58,7 +63,11 @@ def hits_of(optima: Optima) -> dict[Optimum, float]:
 
 
 def _is_scanned(optima: Optima, other: Optimum, best: Optimum) -> bool:
-    """Whether scans lead from one to the other, since they cover every input in which the two differ."""
+    """Whether scans lead from one to the other, since they cover every input in which the two differ.
+
+    A mode counts only if a scan has met it, since scans that pass over one mode may pass over others.
+    """
     differing = np.flatnonzero(optima.gaps(other, best) > optima.landscape.options.rugged_sds)
     states = {best.scans.get(int(axis), UNSCANNED) for axis in differing}
-    return SCANNED in best.scans.values() and bool(states) and UNSCANNED not in states
+    is_covered = SCANNED in best.scans.values() and bool(states) and UNSCANNED not in states
+    return is_covered and (other.met_by_scan or other not in optima.modes())
