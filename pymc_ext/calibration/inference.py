@@ -15,6 +15,7 @@ from pymc_ext.calibration.refinement import AddRuns, ProbeEnds, Refinement, Unce
 from pymc_ext.calibration.sampling import CHAINS, sample_posterior
 from pymc_ext.calibration.search import Findings
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
+from pymc_ext.samplers import NoMass
 
 
 @dataclass(eq=False)
@@ -198,10 +199,14 @@ class RefineAndCheck(Task):
 
     def _check(self, _: object = None) -> Step:
         context, is_ready = self.context, self._is_ready and not self.open_ends
-        answer, count = (
-            sample_answer(self.refinement, self.uncertainty, is_ready, self.open_ends),
-            context.check_runs(),
-        )
+        try:
+            answer = sample_answer(self.refinement, self.uncertainty, is_ready, self.open_ends)
+        except NoMass:
+            if not self.refinement.let_jumps_in():
+                raise
+            self.uncertainty, is_ready = self.refinement.sample(survey=True), False
+            answer = sample_answer(self.refinement, self.uncertainty, is_ready, self.open_ends)
+        count = context.check_runs()
         if is_ready and not self._suits_short_check:
             log_decision("A longer check is cheaper than more rounds.", rule="longer_checks")
             count = max(count, int(context.options.first_share * self._long_check))

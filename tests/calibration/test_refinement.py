@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, strategies as st
 from scipy import stats
 
+from pcksurrogate.surrogate.local import plain_element
 from pymc_ext.calibration.check import Comparison
 from pymc_ext.calibration.posterior import bulk, depth
 from pymc_ext.calibration.refinement import AddRuns, ProbeEnds, Refinement
@@ -180,3 +181,13 @@ def test_particles_survive_when_ruled_out_ground_seems_far_better_than_the_rest(
     mode.seeds, mode.umbrella = replace(mode.seeds, covariances=9 * mode.seeds.covariances), None
     mode.sample(replace(posterior, support=Support()), refinement.regions, refinement.rng, survey=False)
     assert mode.particles.weights.sum() == pytest.approx(1) and mode.particles.ruled_out.sum() > 1000
+
+
+def test_a_classifier_of_jumps_that_leaves_no_ground_is_dropped():
+    refinement, _ = refined()
+    ((fit,),) = (mode.support for mode in refinement.modes)
+    nowhere = plain_element(2, np.array([-100.0]), np.zeros((1, 2)), np.zeros((1, 1)))
+    refinement.modes[0].support = [replace(fit, patch=replace(fit.patch, element=nowhere))]
+    del refinement.posterior
+    particles = refinement.sample(survey=False).modes[0].particles
+    np.testing.assert_allclose(particles.weights @ particles.points, 0.5, atol=0.005)

@@ -26,6 +26,8 @@ NO_CROSS_TERMS = 0.01
 LINE_SEARCH = 2.0 ** np.arange(2, -10, -1)
 # Newton's method on a compiled function is cheap, so it may take this many steps.
 NEWTON_STEPS = 30
+# So many of the best runs are tried, since a test of a symmetry may fit as well, and yet lie outside the prior.
+BEST_RUNS = 12
 # A symmetry of the model is tested at this many draws of the prior.
 SYMMETRY_DRAWS = 50
 # Changes of the outputs, in noise sds, among which one is sought that bends the likelihood by a nat.
@@ -172,11 +174,12 @@ class Landscape:
     def best_run(self, table: Table, z: Array | None = None) -> Point | None:
         """The run whose outputs fit best, by the nuisance variables of z; None if no run has a likelihood."""
         fits = self.target.terms(self.prior[0] if z is None else z, table.outputs[~table.failed])[1]
-        if not np.any(fits > -np.inf):
-            return None
-        row = np.flatnonzero(~table.failed)[np.argmax(fits)]
-        point = self.best_point(self.locate(table.unit[row]), table.outputs[row])
-        return point if point.value > -np.inf and np.abs(point.unit - table.unit[row]).max() < 1e-3 else None
+        best = np.argsort(-fits, kind="stable")[: min(np.sum(fits > -np.inf), BEST_RUNS)]
+        for row in np.flatnonzero(~table.failed)[best]:
+            point = self.best_point(self.locate(table.unit[row]), table.outputs[row])
+            if point.value > -np.inf and np.abs(point.unit - table.unit[row]).max() < 1e-3:
+                return point
+        return None
 
     def with_best_nuisance(self, point: Point) -> Point:
         """The same run, with the nuisance variables at their best."""

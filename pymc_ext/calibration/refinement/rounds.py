@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pcksurrogate.space import Array, Ellipsoid, Symmetry, farthest_points
-from pcksurrogate.surrogate import TRAINING_RADIUS
+from pcksurrogate.surrogate import TRAINING_RADIUS, fit_boundary
 from pymc_ext.calibration.check import Comparison
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
@@ -113,10 +113,25 @@ class Refinement:
         for mode in self.modes:
             with suppress(NoMass):
                 mode.sample(self.posterior, regions, self.rng, survey)
+        if all(mode.particles is None for mode in self.modes) and self.let_jumps_in():
+            return self.sample(survey=False)
         ratios = np.concatenate([np.empty(0), *self.error_ratios])
         return assess(
             self.modes, regions, self.posterior, ratios, self.wrongly_ruled_out, self.shortfall, survey
         )
+
+    def let_jumps_in(self) -> bool:
+        """Until the next fit, rule out only where runs fail. Return whether that changes anything.
+
+        A classifier of many scattered jumps may leave no ground at all, and the job would lose its answer.
+        """
+        table, changed = self.context.table.first(self.rows).with_images(self.symmetries), False
+        for mode in self.modes:
+            failures = fit_boundary(table.unit, ~table.failed, mode.region)
+            changed |= not np.array_equal(*(fit.patch.element.points for fit in (failures, *mode.support)))
+            mode.support = [failures]
+        vars(self).pop("posterior", None)
+        return changed
 
     def learn_from(self, z: Array, batch: Batch, design: Array | None = None) -> Comparison:
         """Compare the runs that were made at these z with their predictions, and note how good those were."""
