@@ -128,7 +128,7 @@ class Refinement:
         table, changed = self.context.table.first(self.rows).with_images(self.symmetries), False
         for mode in self.modes:
             failures = fit_boundary(table.unit, ~table.failed, mode.region)
-            changed |= not np.array_equal(*(fit.patch.element.points for fit in (failures, *mode.support)))
+            changed |= not np.array_equal(failures.patch.element.points, mode.support[0].patch.element.points)
             mode.support = [failures]
         vars(self).pop("posterior", None)
         return changed
