@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -45,3 +46,11 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
+
+
+def name_hint(name: str, names: Sequence[str], form: str = "{}", cutoff: float = 0.6) -> str:
+    """A sentence about a parameter's name that is not among these, if one helps. Names are shown in this `form`."""
+    if elements := [own for own in names if own.startswith(f"{name.partition('[')[0]}[")]:
+        first, last = (form.format(own) for own in (elements[0], elements[-1]))
+        return f"That vector's elements run from {first} to {last}."
+    return "".join(f"Did you mean {form.format(near)}?" for near in get_close_matches(name, names, 1, cutoff))

@@ -135,10 +135,16 @@ def sobol(surrogate: Surrogate, *, ax: Axes | None = None) -> Axes:
     surrogate : MultiElementPCK or SparsePCE
     ax : matplotlib.axes.Axes, optional
     """
+    return draw_sobol(axes_or_new(ax), surrogate)
+
+
+def draw_sobol(ax: Axes, surrogate: Surrogate, most: int | None = None) -> Axes:
+    """Of more inputs than `most`, only those with the largest total indices are drawn."""
     indices = surrogate.sobol_indices()
     if "output" in indices.dims:
         indices = indices.weighted(indices["variance"]).mean("output").fillna(0)
-    ax = axes_or_new(ax)
+    if most is not None and indices.sizes["input"] > most:
+        indices = indices.isel(input=np.argsort(-indices["total"].to_numpy(), kind="stable")[:most])
     rows = np.arange(indices.sizes["input"])
     ax.barh(rows - 0.2, indices["first_order"], height=0.4, label="alone")
     ax.barh(rows + 0.2, indices["total"], height=0.4, label="with interactions")

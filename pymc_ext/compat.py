@@ -73,7 +73,11 @@ def from_tree(tree: xr.DataTree) -> Any:
 
 def to_dataset(values: dict[str, Array], model: pm.Model | None = None, sampled: bool = True) -> xr.Dataset:
     """One group, with the model's dims and coords. If the values are `sampled`, they begin with chain and draw."""
-    coords, dims = ({}, {}) if model is None else coords_and_dims_for_inferencedata(model)
+    coords, dims = ({}, dict[str, Any]()) if model is None else coords_and_dims_for_inferencedata(model)
+    # A multivariate variable's log-density lacks its last dimension.
+    dims = {
+        name: list(dims[name])[: np.ndim(own) - 2 * sampled] for name, own in values.items() if name in dims
+    }
     leading = {"sample_dims" if NEW_ARVIZ else "default_dims": ["chain", "draw"] if sampled else []}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*[Mm]ore chains|Found chain dimension")
@@ -118,3 +122,11 @@ def pareto_k(log_weights: Array) -> float:
             # This one takes log-likelihoods, whose negatives are the weights of leave-one-out.
             return float(array_stats.psislw(-log_weights)[1])
         return float(az.psislw(log_weights.copy())[1])
+
+
+def leave_one_out(idata: Any) -> tuple[Array, Array]:
+    """ArviZ's score for each datum, and the shape of its importance weights' tail."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        found = az.loo(idata, pointwise=True)
+    return np.ravel(found.elpd_i if NEW_ARVIZ else found.loo_i), np.ravel(found.pareto_k)

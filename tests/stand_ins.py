@@ -22,6 +22,7 @@ echo "Submitted batch job $!"
 BATCH_COMMANDS = {"sbatch": SBATCH, "scancel": 'kill -- "-$1" 2>/dev/null\nexit 0'}
 SERVER = """
 import functools, math, os, time, umbridge
+import numpy as np
 from aiohttp import web
 web.run_app = functools.partial(web.run_app, host="127.0.0.1")
 
@@ -31,6 +32,7 @@ class Model(umbridge.Model):
     supports_evaluate = lambda self: True
     def __call__(self, x, config):
 {body}
+{members}
 
 umbridge.serve_models([Model("forward")], {port})
 """
@@ -58,10 +60,11 @@ def free_port():
 
 
 @contextmanager
-def umbridge_server(body, inputs, outputs, port=None):
+def umbridge_server(body, inputs, outputs, port=None, members=""):
     """A real UM-Bridge server on loopback, whose model runs `body` on `x` and `config`. Yields its address."""
     port = port or free_port()
-    source = SERVER.format(body=textwrap.indent(body, " " * 8), inputs=inputs, outputs=outputs, port=port)
+    body, members = textwrap.indent(body, " " * 8), textwrap.indent(members, " " * 4)
+    source = SERVER.format(body=body, members=members, inputs=inputs, outputs=outputs, port=port)
     with subprocess.Popen([sys.executable, "-c", source], stdout=subprocess.DEVNULL) as server:
         try:
             for _ in range(600):

@@ -114,6 +114,15 @@ def test_version_4_of_a_summary_has_the_shifts_and_an_earlier_one_has_nan():
         assert getattr(new, name) == figures[name] and np.isnan(getattr(old, name))
 
 
+def test_version_2_of_a_posterior_has_its_groups_on_the_scale_of_the_data():
+    idata, study = px.load_result(STORED / "v6").idata, read_study(STORED / "v6" / "study.toml")
+    assert idata.observed_data["y"].to_numpy().tolist() == study.observed.tolist()
+    np.testing.assert_allclose(
+        idata.posterior_predictive["y"].mean(["chain", "draw"]), study.observed, rtol=0.1
+    )
+    assert set(idata.log_prior) == {"start", "rate"} and study.parameters.outer is not None
+
+
 def test_version_1_of_a_run_store_opens_whole(tmp_path):
     store = RunStore(shutil.copy(STORED / "v1" / "runs.sqlite", tmp_path), ["start", "rate"], "one")
     runs, expected = list(store.finished().values()), px.load_result(STORED / "v1").runs
@@ -171,7 +180,35 @@ def test_version_2_of_the_runs_keeps_each_call():
     assert len(calls) == 2 * result.runs.sizes["run"] and result.checkpoint
     for call in calls:
         assert call.failed == (call.x[1] > 5)
-        assert call.failed or call.columns()["y"] == pytest.approx(model(call.x)["y"])
+        assert call.failed or call.columns()["y"].values == pytest.approx(model(call.x)["y"])
+
+
+def test_version_6_of_a_summary_has_its_candidates_and_an_earlier_one_has_none():
+    result, summary = px.load_result(STORED / "v8"), json.loads((STORED / "v8" / "summary.json").read_text())
+    assert result.best_set.to_dict("records") == summary["best_set"]
+    assert result.candidates[:2].to_dict("records") == summary["candidates"][:2]
+    assert np.isnan(result.candidates["x"].iloc[2]) and px.load_result(STORED / "v7").candidates.empty
+    assert len(read_study(STORED / "v8" / "study.toml").candidates) == 1
+
+
+def test_version_3_of_the_runs_and_version_4_of_a_store_keep_units_zones_and_labels(tmp_path):
+    folder = shutil.copytree(STORED / "v7", tmp_path / "study")
+    result, study = px.load_result(folder), read_study(folder / "study.toml")
+    assert result.forecasts["later"].labels == ("2024-07-01 06:00",)
+    runner = Runner(
+        study.simulator(folder),
+        study.domain,
+        200,
+        expected=study.data.expected(),
+        store=folder / "runs.sqlite",
+    )
+    runner.close()
+    assert len(runner.runs) == result.runs.sizes["run"]
+    for run in (run for run in runner.runs if not run.failed):
+        assert run.output == pytest.approx(1000 * run.x[0] * np.exp(-run.x[1] * np.arange(4)))
+    columns = next(c for c in from_user(result.runs, study.domain).calls if not c.failed).columns()
+    assert columns["station"].texts()[:2] == ["A", "B"] and columns["date"].heading.offset == 0
+    assert columns["c"].heading.unit == "g/L"
 
 
 def test_version_1_of_a_study_and_an_experiment_opens_whole():

@@ -4,6 +4,7 @@ from .files import (
     folder_lock as folder_lock,
     locked as locked,
     read_netcdf as read_netcdf,
+    require_locks as require_locks,
     stamp as stamp,
     write_bytes as write_bytes,
     write_netcdf as write_netcdf,

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import csv
+import errno
 import io
 import os
+import sys
+import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,15 +27,21 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only once it is wholly on disk."""
     path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         temporary.replace(path)
+    except OSError as error:
+        # A failed write, unlike a failed opening, names no file.
+        if error.errno and error.filename is None:
+            error.filename = str(path)
+        raise
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
 
 
 def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
@@ -49,12 +58,32 @@ def locked(path: Path, what: Path) -> Iterator[None]:
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         held = FileLock(path, timeout=0, thread_local=False).acquire()
-    except Timeout:
+    except (OSError, NotImplementedError) as error:
+        require_locks(path.parent)
+        if not isinstance(error, Timeout):
+            raise
         raise InputError(
             f"Another process is using {what}. Wait for it to end, or choose another output folder."
         ) from None
     with held:
         yield
+
+
+def require_locks(folder: Path) -> None:
+    """Refuse a file system that has no locks, as some on clusters are mounted."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.lockf(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EINVAL):
+                raise InputError(
+                    f"The file system of {folder} has no file locks ({error.strerror}), which keep stored runs safe. "
+                    "Choose a folder on another, such as a local disk, or ask to have it mounted with locks."
+                ) from None
 
 
 def folder_lock(folder: Path) -> AbstractContextManager[None]:

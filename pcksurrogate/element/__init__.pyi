@@ -1,4 +1,5 @@
 from .basis import hyperbolic_exponents as hyperbolic_exponents, legendre_matrix as legendre_matrix
+from .contrasts import fit_contrasts as fit_contrasts, neighbours_in as neighbours_in
 from .correlation import (
     GAUSSIAN as GAUSSIAN,
     KERNELS as KERNELS,

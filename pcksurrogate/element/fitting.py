@@ -14,11 +14,11 @@ import numpy as np
 from pcksurrogate.element.basis import legendre_matrix
 from pcksurrogate.element.correlation import KERNELS
 from pcksurrogate.element.kriging import JITTER, Problem, Solution
-from pcksurrogate.element.metric import Metric, learn_metric
+from pcksurrogate.element.metric import Metric, informed_metric, learn_metric
 from pcksurrogate.element.model import Element, Fit, Samples, error_variance, principal_components
 from pcksurrogate.element.search import most_likely, with_noise_if_present
 from pcksurrogate.element.selection import select_trend
-from pcksurrogate.space import Array, Ellipsoid
+from pcksurrogate.space import MANY_INPUTS, Array, Ellipsoid
 
 MAX_TREND_TERMS = 200
 MAX_RIVAL_POINTS = 1000
@@ -153,7 +153,10 @@ def _in_region(samples: Samples, scores: Array, settings: Settings) -> _Kriged:
         Problem(KERNELS.index(settings.kernel), offsets[part], trend[part], scores[part], shape[part])
         for part in (np.flatnonzero(close)[: max(FRAME_ROWS, ROWS_PER_INPUT * dimension)], slice(None))
     )
-    metric = learn_metric(guiding, settings.metric or [region.whitener, np.diag(1 / region.half_widths)])
+    if dimension > MANY_INPUTS:
+        metric = informed_metric(guiding, region.half_widths)
+    else:
+        metric = learn_metric(guiding, settings.metric or [region.whitener, np.diag(1 / region.half_widths)])
     whole = replace(whole, trend=legendre_matrix(offsets @ metric.frame, exponents))
     rough, weights = whole.sketched(), np.sqrt(samples.row_weights)
     options = (Metric(metric.frame, np.array([metric.log_nuggets[0], log])) for log in LOOSENESSES)

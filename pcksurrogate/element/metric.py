@@ -1,7 +1,8 @@
 """Learn in which directions a function bends, whether or not they follow the axes.
 
 The Kriging model sees ``points @ frame``, with all length scales 1. A frame is found by maximum
-likelihood: first a length for each axis of some guesses, then all shears of the best one.
+likelihood: first a length for each axis of some guesses, then all shears of the best one. With many inputs that
+would overfit, and the frame follows the linear trend's slopes instead.
 """
 
 from __future__ import annotations
@@ -26,6 +27,8 @@ NUGGET_PACE = 4.0
 FIRST_LOG_NUGGETS = (-17.0, -14.0)
 # The likelihood's evaluations in each search. More gain next to nothing.
 EVALUATIONS = 16
+# Among many inputs, one without a slope may still bend. It gets this share of the mean weight.
+LEAST_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,36 @@ def learn_metric(problem: Problem, guesses: list[Array] | Metric) -> Metric:
     for _ in range(2):
         metric = _improve(problem, metric, shears=True)[1]
     return metric
+
+
+def informed_metric(problem: Problem, widths: Array) -> Metric:
+    """For many inputs, which have these `widths`: a function is taken to bend where it also slopes.
+
+    The frame has two parts, whose sizes are learned. One spans the directions in which the outputs change, which are
+    those that data can inform (Cui et al., 2014). The other weighs each input by its slopes.
+    """
+    (size, dimension), points = problem.points.shape, problem.points / widths
+    slopes = np.linalg.lstsq(np.column_stack([np.ones(size), points]), problem.scores, rcond=1e-7)[0][1:]
+    weights = np.linalg.norm(slopes, axis=1)
+    parts = [slopes @ slopes.T, np.diag(weights + LEAST_WEIGHT * weights.mean() + 1e-300)]
+    parts = [part / (np.sum(np.cov(points.T) * part) + 1e-300) for part in parts]
+
+    def unpack(logs: Array) -> Metric:
+        frame = np.linalg.cholesky(np.tensordot(np.exp(logs[:2]), parts, 1) + 1e-200 * np.eye(dimension))
+        return Metric(frame / widths[:, None], np.array([NUGGET_PACE * logs[2], FIRST_LOG_NUGGETS[1]]))
+
+    rough, first = problem.sketched(), np.array([-3.0, -3.0, -2.5])
+    limits = [(-12, 4), (-12, 4), np.divide(LOG_NUGGETS, NUGGET_PACE)]
+    options = {
+        "maxfev": 3 * EVALUATIONS,
+        "initial_simplex": first + 1.5 * np.eye(4, 3, -1),
+        "fatol": 1,
+        "xatol": 0.5,
+    }
+    found = minimize(
+        lambda logs: unpack(logs).solve(rough).cost, first, (), "Nelder-Mead", bounds=limits, options=options
+    )
+    return unpack(found.x)
 
 
 def _improve(problem: Problem, start: Metric, shears: bool) -> tuple[float, Metric]:

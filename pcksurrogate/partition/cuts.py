@@ -8,7 +8,7 @@ from pcksurrogate.element import (
     Element,
     Solution,
 )
-from pcksurrogate.space import Array
+from pcksurrogate.space import MANY_INPUTS, Array
 
 
 def median_cut(unit: Array, element: Element) -> tuple[int, float] | None:
@@ -32,25 +32,33 @@ def likely_breaks(solution: Solution, unit: Array, inside: Array, least: int) ->
     """
     size, dimension = unit.shape
     weights, (precision, total, features) = solution.weights, solution.score_test_terms()
-    found: dict[int, tuple[float, float]] = {}
-    for axis in range(dimension):
+
+    def best_cut(axis: int, features: Array) -> tuple[float, float]:
+        """Its gain, and its position."""
         order = np.argsort(unit[:, axis], kind="stable")
         values, counts = unit[order, axis], np.cumsum(inside[order])[:-1]
         gaps = np.flatnonzero(
             (np.diff(values) > 1e-12) & (counts >= least) & (inside.sum() - counts >= least)
         )
         if not len(gaps):
-            continue
+            return 0.0, np.nan
         ordered, block = features[order], precision[np.ix_(order, order)]
         earlier = np.tril(block, -1) @ ordered + 0.5 * np.diag(block)[:, None] * ordered
         half = np.cumsum(ordered[:, :, None] * earlier[:, None, :], axis=0)[gaps]
         information = half + half.transpose(0, 2, 1)
         score = np.cumsum(ordered[:, :, None] * weights[order, None, :8], axis=0)[gaps]
         gains = np.sum(score * (np.linalg.pinv(information, rtol=1e-12, hermitian=True) @ score), axis=(1, 2))
-        # Without a break, size * gain / total is about chi-squared on d + 1 degrees of freedom.
-        if size * gains.max() > (16 + 2 * dimension) * total > 0:
-            gap = gaps[gains.argmax()]
-            found[axis] = float(gains.max()), float(values[gap : gap + 2].mean())
+        gap = gaps[gains.argmax()]
+        return float(gains.max()), float(values[gap : gap + 2].mean())
+
+    # Among many inputs, a side's function is linear in the cut input alone.
+    is_many = dimension > MANY_INPUTS
+    cuts = [
+        best_cut(axis, np.column_stack([features[:, 0], unit[:, axis]]) if is_many else features)
+        for axis in range(dimension)
+    ]
+    # Without a break, size * gain / total is about chi-squared on d + 1 degrees of freedom.
+    found = {axis: cut for axis, cut in enumerate(cuts) if size * cut[0] > (16 + 2 * dimension) * total > 0}
     if not found:
         return []
     # A break shortens the length scale along its axis. Kriging may then be spent on it, and leave

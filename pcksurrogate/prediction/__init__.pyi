@@ -1,3 +1,9 @@
-from .evaluation import by_symbol as by_symbol, evaluate as evaluate
+from .evaluation import (
+    EXTRAPOLATION as EXTRAPOLATION,
+    FADED as FADED,
+    SURFACE_WEIGHT as SURFACE_WEIGHT,
+    by_symbol as by_symbol,
+    evaluate as evaluate,
+)
 from .packed import Packed as Packed, element_alone as element_alone
 from .patch import Patch as Patch

@@ -6,7 +6,7 @@ whole batches. `CallFolders` stand in for an engine where the user submits the c
 
 `Command`, `Script` and `UMBridge` make a program,
 a Python file or a server into a simulator. `Conditions` splits a run into one call for each experiment,
-and a `Request` finds an experiment's outputs among the `columns` that a call gave.
+and `matching` finds what a `Request` wants among the `columns` that a call gave, by their `keys` and `rows`.
 """
 
 import lazy_loader

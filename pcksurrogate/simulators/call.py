@@ -5,12 +5,16 @@ import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pcksurrogate.errors import InputError, SimulatorError, some
 from pcksurrogate.simulators.causes import MISMATCH, Cause
+from pcksurrogate.simulators.columns import labelled_columns, returned_columns
+from pcksurrogate.simulators.jacobians import is_pair, with_jacobians
+from pcksurrogate.simulators.layout import Layout, packed, unpacked
 from pcksurrogate.simulators.request import Columns, Request
 from pcksurrogate.space import Array
 
@@ -62,7 +66,7 @@ class Run:
     """A finished call. A failed one has a message and a `cause`, and `output` is whatever came back, if anything.
 
     A `disturbed` run was ended by a signal, or lost its worker or server. Its parameters may be innocent.
-    Named outputs stand one after another in `output`, and `layout` has the name and the length of each.
+    Named outputs stand one after another in `output`, and `layout` describes each.
     """
 
     x: Array
@@ -71,7 +75,7 @@ class Run:
     seconds: float = 0.0
     disturbed: bool = False
     cause: Cause = Cause.OTHER
-    layout: tuple[tuple[str, int], ...] = ()
+    layout: Layout = ()
     purpose: str = ""
 
     def __post_init__(self) -> None:
@@ -94,13 +98,16 @@ class Run:
 
     def columns(self) -> Columns:
         """Its outputs by name."""
-        values = np.empty(0) if self.output is None else self.output.ravel()
-        names, sizes = zip(*(self.layout or [("", len(values))]), strict=True)
-        return Columns(zip(names, np.split(values, np.cumsum(sizes)[:-1]), strict=True))
+        return unpacked(np.empty(0) if self.output is None else self.output.ravel(), self.layout)
 
     def had_less_time_than(self, timeout: float | None) -> bool:
         """Whether it was stopped at a shorter time limit than this one. None is no limit."""
         return self.cause is Cause.TIME_LIMIT and (timeout is None or self.seconds < timeout)
+
+
+def require_callable(simulator: Any) -> None:
+    if not callable(simulator):
+        raise InputError(f"The simulator must be a function of a 1-D array, not {type(simulator).__name__}.")
 
 
 def require_time_limit(timeout: float | None) -> None:
@@ -114,10 +121,8 @@ def out_of_time(timeout: float | None, disturbed: bool = False) -> RunFailed:
     return RunFailed(f"stopped at the time limit of {timeout:g} s", None, disturbed, Cause.TIME_LIMIT)
 
 
-def call(
-    simulator: Simulator, x: Array, labels: Sequence[Any] | None = None, requests: Sequence[Request] = ()
-) -> Run:
-    """Run the simulator on a copy of x, and keep a copy of what it returns, in the order of any `labels`.
+def run_once(simulator: Simulator, x: Array, requests: Sequence[Request] = (), jacobian: bool = False) -> Run:
+    """Run the simulator on a copy of x, and keep a copy of what it returns.
 
     If any of the `requests` names an output, it may return a dict or a table.
     """
@@ -125,7 +130,7 @@ def call(
     output: Array | Columns | None = None
     message, disturbed, cause = "", False, Cause.OTHER
     try:
-        output = read_outputs(simulator(np.array(x)), labels, requests)
+        output = read_outputs(simulator(np.array(x)), requests, len(x) * jacobian)
     except RunFailed as error:
         output, message, disturbed, cause = error.output, str(error), error.disturbed, error.cause
     except SimulatorError:
@@ -139,65 +144,44 @@ def call(
     return as_run(np.array(x), output, message, time.perf_counter() - start, disturbed, cause)
 
 
-def read_outputs(returned: Any, labels: Sequence[Any] | None, requests: Sequence[Request]) -> Array | Columns:
-    """A copy of what a simulator returned, as numbers. It raises `RunFailed` if there are none."""
-    return _as_columns(returned, requests) or _as_numbers(returned, labels)
+def read_outputs(returned: Any, requests: Sequence[Request], inputs: int = 0) -> Array | Columns:
+    """A copy of what a simulator returned, as numbers. It raises `RunFailed` if there are none.
+
+    With a number of `inputs`, the outputs come with their derivatives by those. A run that has failed needs none.
+    """
+    if isinstance(returned, Columns):
+        return returned
+    try:
+        if inputs and not _stands_for_failure(returned):
+            return with_jacobians(returned, partial(read_outputs, requests=requests), requests, inputs)
+        if is_pair(returned) and (np.ndim(returned[0]), np.ndim(returned[1])) == (1, 2):
+            raise InputError(
+                "it is a pair of outputs and a matrix. If that is their Jacobian, set jacobian to true"
+            )
+        if any(request.output is not None for request in requests) and (
+            columns := returned_columns(returned, requests)
+        ):
+            return columns
+        values = _as_numbers(returned)
+        return labelled_columns(returned, values, requests) or values
+    except InputError as error:
+        raise RunFailed(f"returned what cannot be read. {MISMATCH}: {error}", cause=Cause.MISMATCH) from None
 
 
 def as_run(x: Array, output: Array | Columns | None, *rest: Any) -> Run:
     """A run with these outputs. The `rest` is its further fields, in their order."""
     if not isinstance(output, Columns):
         return Run(x, output, *rest)
-    layout = tuple((name, len(values)) for name, values in output.items())
-    return replace(Run(x, np.concatenate(list(output.values())), *rest), layout=layout)
+    values, layout = packed(output)
+    return replace(Run(x, values, *rest), layout=layout)
 
 
-def labels_of(values: Any) -> list[Any] | None:
-    """The labels of a pandas Series or a 1-D xarray array, unless they only number its rows."""
-    if hasattr(values, "columns") and values.size > 1:
-        values = values.squeeze()
-    if getattr(values, "ndim", 0) != 1:
-        return None
-    index = (
-        next(iter(values.indexes.values()), None)
-        if hasattr(values, "indexes")
-        else getattr(values, "index", None)
-    )
-    if index is None or type(index).__name__ == "RangeIndex":
-        return None
-    return list(index)
+def _stands_for_failure(returned: Any) -> bool:
+    is_numbers = isinstance(returned, float | np.ndarray) and np.asarray(returned).dtype.kind == "f"
+    return returned is None or (is_numbers and bool(np.isnan(returned).any()))
 
 
-def aligned(values: Any, labels: Sequence[Any] | None, name: str) -> Any:
-    """Labelled `values` in the order of `labels`. Without labels in common they stay as they are."""
-    own = labels_of(values)
-    if labels is None or own is None or own == list(labels):
-        return values
-    places = {label: place for place, label in enumerate(own)}
-    if len(places) == len(own) == len(set(labels)) == len(labels) and set(labels) == set(own):
-        return np.ravel(values)[[places[label] for label in labels]]
-    if any(label in places and label != other for label, other in zip(labels, own, strict=False)):
-        raise InputError(
-            f"The labels of {name} are {some(own)}, but those of observed are {some(labels)}. Give both the same "
-            "labels, or use plain arrays in one order."
-        )
-    return values
-
-
-def _as_columns(returned: Any, requests: Sequence[Request]) -> Columns | None:
-    if isinstance(returned, Columns):
-        return returned
-    if all(request.output is None for request in requests):
-        return None
-    from pcksurrogate.simulators.columns import returned_columns
-
-    try:
-        return returned_columns(returned, requests)
-    except InputError as error:
-        raise RunFailed(f"returned what cannot be read. {MISMATCH}: {error}", cause=Cause.MISMATCH) from None
-
-
-def _as_numbers(returned: Any, labels: Sequence[Any] | None) -> Array:
+def _as_numbers(returned: Any) -> Array:
     def mismatch(what: str, example: str) -> RunFailed:
         return RunFailed(
             f"returned {what}. {MISMATCH}: return a number or a 1-D array, such as {example}, or name the output "
@@ -215,10 +199,8 @@ def _as_numbers(returned: Any, labels: Sequence[Any] | None) -> Array:
     if len(columns := list(getattr(returned, "columns", ()))) > 1 and len(returned) > 1:
         raise mismatch(f"a table with the columns {some(columns)}", f"table[{columns[-1]!r}]")
     try:
-        values = aligned(returned, labels, "the outputs")
+        values = returned.magnitude if hasattr(returned, "to_base_units") else returned
         output: Array = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
-    except InputError as error:
-        raise RunFailed(f"returned other labels. {MISMATCH}. {error}", cause=Cause.MISMATCH) from None
     except TypeError:
         raise mismatch(f"a {type(returned).__name__}", "the one that it holds") from None
     if output.size == 0:

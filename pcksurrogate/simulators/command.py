@@ -13,11 +13,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from copy import copy as shallow_copy
 from pathlib import Path
 
-import numpy as np
-
 from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError
 from pcksurrogate.simulators.call import RunFailed, as_run, out_of_time, require_time_limit
+from pcksurrogate.simulators.columns import written_columns
 from pcksurrogate.simulators.conditions import Conditions
 from pcksurrogate.simulators.copies import Copies
 from pcksurrogate.simulators.identity import digest
@@ -25,6 +24,7 @@ from pcksurrogate.simulators.placeholders import as_written, filled, require_pla
 from pcksurrogate.simulators.processes import kill_tree
 from pcksurrogate.simulators.request import Columns, Request
 from pcksurrogate.space import Array, Domain
+from pcksurrogate.tables import Column
 
 # Signals that come from a user, a batch system or a kernel short of memory, not from the program's own fault.
 FROM_OUTSIDE = {
@@ -41,7 +41,7 @@ class Command:
     ----------
     arguments : list of str
         The program and its arguments. ``{name}`` is replaced by that parameter at full precision,
-        and ``{name:10.3e}`` by the same in that Python format.
+        and ``{name:10.3e}`` by the same in that Python format. ``${name}`` is left for the program.
     folder : path
         What relative paths refer to. The program runs here, unless it uses files.
     templates : dict, optional
@@ -104,11 +104,15 @@ class Command:
         self._whole: frozenset[str] = frozenset()
         self._conditions: Conditions | None = None
         self.names: tuple[str, ...] = ()
+        self._environment: dict[str, str] = {}
         self._running: set[int] = set()
 
     def for_parameters(self, names: Sequence[str]) -> Command:
         """A copy whose input array holds these parameters. `calibrate` and `train` call this."""
-        require_placeholders(names, self.arguments, self.templates.values())
+        return self._bound(names, ())
+
+    def _bound(self, names: Sequence[str], optional: Sequence[str]) -> Command:
+        require_placeholders(names, self.arguments, self.templates.values(), optional)
         bound = shallow_copy(self)
         bound.names, bound._running = tuple(names), set()
         return bound
@@ -131,7 +135,7 @@ class Command:
             _end(pid)
 
     def _for_job(self, domain: Domain, conditions: Conditions) -> Command:
-        bound = self.for_parameters(domain.names)
+        bound = self._bound(domain.names, conditions.sources)
         bound._whole, bound._conditions = domain.whole, conditions
         return bound
 
@@ -171,6 +175,7 @@ class Command:
             process = subprocess.Popen(
                 arguments,
                 cwd=cwd,
+                env=os.environ | self._environment,
                 stdin=subprocess.DEVNULL,
                 stdout=stdout,
                 stderr=stderr,
@@ -188,8 +193,6 @@ class Command:
             self._running.discard(process.pid)
 
     def _read(self, place: Path, x: Array, requests: list[Request]) -> Array | Columns:
-        from pcksurrogate.simulators.columns import written_columns
-
         columns = Columns()
         for file in dict.fromkeys(request.file for request in requests):
             wanted, name = [request for request in requests if request.file == file], file or self.output_file
@@ -201,11 +204,13 @@ class Command:
                 # A forecast's trouble does not spoil a call whose data have been read.
                 if not columns or any(request.size for request in wanted):
                     raise
-                columns |= {request.column_name(request.output): np.empty(0) for request in wanted}
+                columns |= {request.column_name(request.output): Column() for request in wanted}
         if self._conditions is None:
-            return columns[""]
-        plain = [name for name, values in columns.items() if len(values)] == [""]
-        outputs = columns[""] if plain and all(request.output is None for request in requests) else columns
+            return columns[""].values
+        plain = [name for name, own in columns.items() if len(own)] == [""] and not columns[""].heading.unit
+        outputs = (
+            columns[""].values if plain and all(request.output is None for request in requests) else columns
+        )
         if (run := self._conditions.judged(as_run(x, outputs))).failed:
             raise RunFailed(run.message, outputs, cause=run.cause)
         return outputs

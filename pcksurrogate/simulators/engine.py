@@ -10,21 +10,30 @@ from functools import partial
 
 from pcksurrogate._support import PathLike, cores
 from pcksurrogate.errors import InputError, whole_number
-from pcksurrogate.simulators.call import Call, Run, Simulator, call, require_time_limit
+from pcksurrogate.simulators.call import Call, Run, Simulator, require_callable, require_time_limit, run_once
 from pcksurrogate.simulators.command import Command
 from pcksurrogate.simulators.conditions import Conditions
 from pcksurrogate.simulators.dispatch import Dispatcher
 from pcksurrogate.simulators.expected import Expected
 from pcksurrogate.simulators.identity import difference, fingerprints, is_vouched_for
 from pcksurrogate.simulators.log import GIVE_UP_AFTER, RunLog
+from pcksurrogate.simulators.on_dask import client_of
+from pcksurrogate.simulators.processes import thread_limits
 from pcksurrogate.simulators.records import Previous
+from pcksurrogate.simulators.server import UMBridge
 from pcksurrogate.simulators.store import RunStore
-from pcksurrogate.simulators.venues import Cluster, Processes, Threads, Venue, capacity
+from pcksurrogate.simulators.venues import Cluster, DaskChildren, Processes, Threads, Venue, capacity
 from pcksurrogate.space import Domain
 
 
 def bind(simulator: Simulator, domain: Domain, expected: Expected) -> Simulator:
     """The simulator, told the names of its parameters and what is wanted of it, if it needs to know."""
+    if expected.jacobian and isinstance(simulator, Command):
+        raise InputError(
+            "jacobian needs a Python function or a UM-Bridge server. Wrap the program in a function."
+        )
+    if expected.jacobian and isinstance(simulator, UMBridge):
+        simulator = simulator._with_jacobian()
     if isinstance(simulator, Command):
         return simulator._for_job(domain, Conditions(domain, expected))
     return simulator.for_parameters(domain.names) if hasattr(simulator, "for_parameters") else simulator
@@ -47,15 +56,13 @@ class Engine:
         previous: Previous | None = None,
         retry_failed: bool = False,
     ) -> None:
-        if not callable(simulator):
-            raise InputError(
-                f"The simulator must be a function of a 1-D array, not {type(simulator).__name__}."
-            )
+        require_callable(simulator)
         require_time_limit(timeout)
         elsewhere = getattr(simulator, "runs_elsewhere", False)
-        if timeout is not None and (executor is not None or elsewhere):
+        if timeout is not None and (elsewhere or (executor is not None and client_of(executor) is None)):
             raise InputError(
-                "timeout needs a Python function on local workers. Give a Command or a UMBridge its own timeout."
+                "timeout needs a Python function on local workers or on Dask. Give a Command or a UMBridge its own "
+                "timeout."
             )
         expected, self.budget = expected or Expected(), whole_number("runs", budget, 1)
         self.simulator = bind(simulator, domain, expected)
@@ -130,9 +137,13 @@ class Engine:
 
     def _choose_venue(self, expected: Expected, executor: Executor | None, elsewhere: bool) -> Venue:
         requests = [*expected.requests, *expected.forecasts]
-        work = partial(call, self.simulator, labels=expected.labels, requests=requests)
+        work = partial(run_once, self.simulator, requests=requests, jacobian=expected.jacobian)
         if executor is not None:
-            return Cluster(work, executor)
+            if elsewhere or client_of(executor) is None:
+                return Cluster(work, executor)
+            return DaskChildren(work, executor, self._timeout)
+        if isinstance(self.simulator, Command) and self.workers > 1:
+            self.simulator._environment = thread_limits(self.workers)
         if elsewhere:
             isolated = isinstance(self.simulator, Command)
             return Venue(work, isolated) if self.workers == 1 else Threads(work, self.workers, isolated)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,20 +19,20 @@ class Expected:
     """There are `size` outputs, once that is known, and they are compared with data of about this `magnitude`.
 
     Outputs that are marked `unused` may be anything. Those marked `counts` may not be negative, and those
-    marked `positive` not even zero. The data's `labels` order labelled outputs.
+    marked `positive` not even zero.
 
     The outputs answer the `requests`, one after another; without any, they are all that one call gives.
-    The `forecasts` are asked for only at some points.
+    The `forecasts` are asked for only at some points. A `jacobian` comes with the outputs, if that is set.
     """
 
     size: int | None = None
     magnitude: float = 1e90
     unused: Array | None = None
     counts: Array | None = None
-    labels: Sequence[Any] | None = None
     positive: Array | None = None
     requests: Sequence[Request] = ()
     forecasts: Sequence[Request] = ()
+    jacobian: bool = False
 
     def usable(self, outputs: Array) -> Array:
         """Mark the outputs that can be computed with."""

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pcksurrogate._support import write_bytes
 from pcksurrogate.errors import InputError, MismatchError, some
-from pcksurrogate.simulators.call import Call, Run, call, out_of_time
+from pcksurrogate.simulators.call import Call, Run, out_of_time, run_once
 from pcksurrogate.simulators.causes import Cause
 from pcksurrogate.simulators.command import Command, naming_logs
 from pcksurrogate.simulators.dispatch import STREAK
@@ -113,7 +113,7 @@ class CallFolders:
                     raise out_of_time(limit)
                 return self._command._collect(place, x, status)
 
-        return replace(call(collect, wanted.x), seconds=limit if limit and timed_out else seconds)
+        return replace(run_once(collect, wanted.x), seconds=limit if limit and timed_out else seconds)
 
     def remove_failed(self, calls: Iterable[Call]) -> None:
         self.remove([wanted.id for wanted in calls if (run := self._outcome(wanted)) and run.failed])

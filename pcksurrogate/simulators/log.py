@@ -13,8 +13,9 @@ from pcksurrogate.simulators.call import EARLIER, Call, Run
 from pcksurrogate.simulators.causes import Cause
 from pcksurrogate.simulators.conditions import Conditions
 from pcksurrogate.simulators.expected import Expected
+from pcksurrogate.simulators.layout import packed
 from pcksurrogate.simulators.records import Previous, to_dataset
-from pcksurrogate.simulators.request import Request
+from pcksurrogate.simulators.request import JACOBIAN, Columns, Request
 from pcksurrogate.simulators.store import RunStore
 from pcksurrogate.space import Array, Domain
 
@@ -108,6 +109,10 @@ class RunLog:
     def calls_of(self, run: int) -> list[int]:
         return self._parts[run]
 
+    def outcomes_at(self, x: Array) -> list[Run]:
+        """The calls of the finished run at this point. One that came already matched to the data has none."""
+        return [self.outcomes[number] for number in self._parts[self._run_at[x.tobytes()]]]
+
     def hand_out(self, count: int) -> list[Call]:
         calls = self.queued[:count]
         self.asked |= {call.id for call in calls}
@@ -163,6 +168,21 @@ class RunLog:
             joined = self.conditions.joined(self.points[number], calls)
             self._joined[number] = replace(joined, purpose=calls[0].purpose)
         return self.expected.sized(self._joined[number])
+
+    def jacobian(self, number: int) -> Array | None:
+        """The (m, d) derivatives of a run that has worked, if the simulator gave them."""
+        calls = [self.outcomes[part] for part in self._parts[number]]
+        return self.conditions.jacobian(calls) if calls and self.expected.jacobian else None
+
+    def forget_jacobians(self) -> None:
+        """Keep only the outputs of the finished calls, in the store too."""
+        for number, call in self.outcomes.items():
+            kept = Columns((name, own) for name, own in call.columns().items() if not name.endswith(JACOBIAN))
+            if call.layout and len(kept) < len(call.layout):
+                output, layout = packed(kept)
+                self.outcomes[number] = replace(call, output=output, layout=layout)
+                if self.store is not None and number > 0:
+                    self.store.add(number, self.outcomes[number])
 
     def judged(self, call: Run) -> Run:
         """The call as it came, failed if its outputs do not suit the data, in their values or in their number."""

@@ -1,6 +1,7 @@
 """Local worker processes that can each be killed alone, so that a hang or a crash costs one run."""
 
 import contextlib
+import multiprocessing
 import os
 import queue
 import re
@@ -36,19 +37,29 @@ def kill_tree(pid: int) -> None:
                 process.kill()
 
 
-class Workers:
-    """Does `work` in worker processes; `run` may be called from `count` threads at once."""
+def thread_limits(count: int) -> dict[str, str]:
+    """The environment that gives each of `count` runs its share of the cores, where the user has set no limit."""
+    # The BLAS libraries fall back on OpenMP's limit.
+    if "OMP_NUM_THREADS" in os.environ:
+        return {}
+    return {name: str(max(1, cores() // count)) for name in THREAD_VARIABLES if name not in os.environ}
 
-    def __init__(self, work: Callable[[NDArray], Run], count: int, timeout: float | None) -> None:
-        try:
-            self._pickled = cloudpickle.dumps(work)
-        except Exception as error:
-            raise InputError(
-                f"The simulator cannot be sent to a worker process ({error}). Open its files and "
-                "connections inside the function, or use workers=1 without a timeout."
-            ) from error
-        threads = str(max(1, cores() // count))
-        self._environment = {name: os.environ.get(name, threads) for name in THREAD_VARIABLES}
+
+def for_sending(work: Callable[[NDArray], Run]) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(work))
+    except Exception as error:
+        raise InputError(
+            f"The simulator cannot be sent to a worker process ({error}). Open its files and "
+            "connections inside the function, or use workers=1 without a timeout."
+        ) from error
+
+
+class Workers:
+    """Does the `pickled` work in worker processes; `run` may be called from `count` threads at once."""
+
+    def __init__(self, pickled: bytes, count: int, timeout: float | None) -> None:
+        self._pickled, self._environment = pickled, thread_limits(count)
         self._timeout = timeout
         self._idle: queue.SimpleQueue[ProcessPoolExecutor] = queue.SimpleQueue()
         self._pids: dict[ProcessPoolExecutor, int | None] = {}
@@ -82,6 +93,11 @@ class Workers:
         for worker in list(self._pids):
             self._end(worker)
 
+    def end_idle(self) -> None:
+        with contextlib.suppress(queue.Empty):
+            while True:
+                self._end(self._idle.get_nowait())
+
     def _end(self, worker: ProcessPoolExecutor) -> None:
         if (pid := self._pids.pop(worker, None)) is not None:
             kill_tree(pid)
@@ -96,6 +112,8 @@ def _set_up(pickled: bytes, parent: int) -> None:
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     # loky takes a worker that has grown by 300 MB for one that leaks, and would load a large simulator afresh.
     process_executor._MAX_MEMORY_LEAK_SIZE = float("inf")
+    # It has also made itself the way to start processes, which those that a simulator spawns would not know.
+    multiprocessing.set_start_method(None, force=True)
 
 
 @cache
@@ -112,8 +130,11 @@ def _ready() -> int:
 
 
 def _exit_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.5)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        # Windows goes on giving a dead parent's id, and elsewhere a dead parent may linger as a zombie.
+        process = psutil.Process(parent)
+        while os.getppid() == parent and process.is_running():
+            time.sleep(0.5)
     kill_tree(os.getpid())
 
 

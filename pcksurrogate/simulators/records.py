@@ -11,12 +11,15 @@ import xarray as xr
 
 from pcksurrogate._support import stamp
 from pcksurrogate.errors import InputError, some
-from pcksurrogate.simulators.call import Run, call
+from pcksurrogate.simulators.call import Run, run_once
 from pcksurrogate.simulators.causes import Cause, cause_in_old_file
+from pcksurrogate.simulators.layout import layout_as_json, layout_from_json
 from pcksurrogate.space import Array, Domain, require_finite
+from pcksurrogate.tables import index_of
 
 # Version 2 added each run's purpose and cause of failure, and its calls where they differ from it.
-RUNS_VERSION = 2
+# Version 3 added each output's heading to the layout of a call.
+RUNS_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ def to_dataset(
     )
 
 
-def from_user(previous: Any, domain: Domain, labels: Sequence[Any] | None = None) -> Previous:
+def from_user(previous: Any, domain: Domain, labels: Sequence[str] | None = None) -> Previous:
     """Read runs given as such a Dataset, as a result that holds one, or as a pair (X, y)."""
     previous = getattr(previous, "runs", previous)
     if previous is None or isinstance(previous, Previous):
@@ -90,8 +93,9 @@ def from_user(previous: Any, domain: Domain, labels: Sequence[Any] | None = None
         X, y = previous
         if set(getattr(X, "columns", ())) == set(domain.names):
             X = X[list(domain.names)]
-        if labels is not None and set(getattr(y, "columns", ())) == set(labels):
-            y = y[list(labels)]
+        own = index_of(y.iloc[0]) if labels and hasattr(y, "columns") else None
+        if labels and own and sorted(texts := own.texts()) == sorted(set(labels)) == sorted(labels):
+            y = y.iloc[:, [texts.index(label) for label in labels]]
         X, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)
     except (TypeError, ValueError):
         raise InputError(
@@ -102,18 +106,18 @@ def from_user(previous: Any, domain: Domain, labels: Sequence[Any] | None = None
             f"The previous runs need X shaped (n, {len(domain.names)}) and n outputs; got {X.shape} and {y.shape}."
         )
     require_finite("The previous X", X)
-    runs = [call(lambda _, output=output: output, x) for x, output in zip(X, y, strict=True)]  # type: ignore[misc]
+    runs = [run_once(lambda _, output=output: output, x) for x, output in zip(X, y, strict=True)]  # type: ignore[misc]
     return Previous(matched=runs, printed=True)
 
 
-def describe_failures(runs: Sequence[Run], names: Sequence[str]) -> str:
+def describe_failures(runs: Sequence[Run], names: Sequence[str], except_for: Cause | None = None) -> str:
     """How many runs failed, where, and with what message; empty if none did."""
-    failed = [run for run in runs if run.failed]
+    failed = [run for run in runs if run.failed and run.cause is not except_for]
     if not failed:
         return ""
     points = np.array([run.x for run in failed])
     where = ", ".join(
-        f"{name} from {low:.4g} to {high:.4g}"
+        f"{name} from {low:.4g} to {high:.4g}" if high > low else f"{name} = {low:.4g}"
         for name, low, high in zip(names, points.min(0), points.max(0), strict=True)
     )
     message = Counter(run.message for run in failed).most_common(1)[0][0]
@@ -135,7 +139,7 @@ def _call_variables(calls: Sequence[Sequence[Run]], inputs: int) -> dict[str, An
             size = None if made.output is None else made.output.size
             x[row, column], y[row, column, : size or 0] = made.x, made.output
             details[row, column] = json.dumps(
-                {"size": size, "layout": made.layout}
+                {"size": size, "layout": layout_as_json(made.layout)}
                 | {"message": made.message, "cause": made.cause, "seconds": made.seconds}
             )
     return {
@@ -175,6 +179,6 @@ def _calls_of(run: Run, points: Array, outputs: Array, details: Sequence[str]) -
             entry["message"],
             entry["seconds"],
             cause=Cause(entry["cause"]),
-            layout=tuple(map(tuple, entry["layout"])),
+            layout=layout_from_json(entry["layout"]),
             purpose=run.purpose,
         )

@@ -1,23 +1,27 @@
-"""What is wanted of a simulator, and how it is found among the columns that a call gave."""
+"""What is wanted of a simulator, and the columns that a call gave."""
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pcksurrogate.errors import some
 from pcksurrogate.simulators.causes import MISMATCH, Cause
 from pcksurrogate.space import Array
+from pcksurrogate.tables import Column, Heading, columns_called
 
-# Two rows are at the same place if they differ by less than this share of the way to the next row.
-SAME_PLACE = 0.01
-# A table may end short of the data by this share of its last x, as rounding makes it.
-ROUNDING = 1e-5
+# The end of the name under which the labels of a Series are kept.
+INDEX = "#index"
+# The end of the name under which an output's derivatives are kept, one row after another.
+JACOBIAN = "#jacobian"
 
 
-class Columns(dict[str, Array]):
+class Columns(dict[str, Column]):
     """A call's outputs by name. One that was looked for in vain is empty, and those without a name are "".
 
     The columns of a program's further files are named ``file|column``.
@@ -32,41 +36,70 @@ class Unmatched(Exception):
         self.cause = cause
 
 
-@dataclass(frozen=True)
-class Match:
-    """Each value lies between the simulator's rows `below` and `above`, a `share` of the way to the second."""
-
-    below: Array
-    above: Array
-    share: Array
-
-    def values(self, column: Array) -> Array:
-        low, high = column[self.below], column[self.above]
-        with np.errstate(all="ignore"):
-            return np.where(self.share == 0, low, low + self.share * (high - low))
-
-
 @dataclass(frozen=True, eq=False)
 class Request:
-    """`size` values of one `output`, from a call in which the fixed parameters have these `conditions`.
+    """`size` values of one `output`, from a call in which some parameters have other values: the `conditions`.
 
-    If the simulator gives the column `x_name`, its rows are matched to `x`: exactly, or by linear
-    interpolation if the request may `interpolate`. Otherwise they are taken in order, unless it `needs_x`.
-    A NaN in `x` marks a value that is not needed. `key` is what the user calls the request.
+    Each of those is a number, or the name of the free parameter whose value it takes.
+
+    If the simulator gives the column `x_name`, its rows are matched to `x`: exactly, or by linear interpolation if the
+    request may `interpolate`. It is an error to give none if the request `needs_x`. A NaN in `x` marks a value that is
+    not needed. `key` is what the user calls the request.
+
+    The values are wanted in the units of the `headings`, each of which stands for a number of them, or with 0 for all.
+    `x_heading` says what `x` means. The data's other columns, and their `index`, are `keys` if the simulator has them
+    too. Only rows with the values in `where` count, and the simulator must have the columns that it `needs`. Dates are
+    read with the `day_first` or not, and those without a zone have `zone`.
     """
 
     key: str = ""
     size: int | None = None
-    conditions: Mapping[str, float] = field(default_factory=dict)
+    conditions: Mapping[str, float | str] = field(default_factory=dict)
     output: str | int | None = None
     file: str | None = None
     x_name: str | int | None = None
     x: Array | None = None
     interpolate: bool = False
     needs_x: bool = False
+    x_heading: Heading = field(default_factory=Heading)
+    headings: tuple[tuple[Heading, int], ...] = ()
+    keys: tuple[Column, ...] = ()
+    index: Column | None = None
+    where: Mapping[str, Column] = field(default_factory=dict)
+    needs: tuple[str, ...] = ()
+    day_first: bool | None = None
+    zone: str | None = None
+
+    @property
+    def axis(self) -> Column | None:
+        return None if self.x is None else Column(self.x, self.x_heading)
+
+    @property
+    def has_meaning(self) -> bool:
+        """Whether the labels or the unit of a plain array of outputs could matter to it."""
+        has_unit = any(heading.unit for heading, _ in self.headings)
+        return has_unit or bool(self.keys or self.where) or self.index is not None or self.x is not None
+
+    @property
+    def for_key(self) -> str:
+        return f" for {self.key}" if self.key else ""
 
     def describe_conditions(self) -> str:
-        return ", ".join(f"{name} = {value:g}" for name, value in self.conditions.items())
+        return ", ".join(
+            f"{name} = {value:{'' if isinstance(value, str) else 'g'}}"
+            for name, value in self.conditions.items()
+        )
+
+    def describe_rows(self) -> str:
+        return ", ".join(f"{name} = {value.texts()[0]}" for name, value in self.where.items())
+
+    def meaning(self) -> list[Any]:
+        """All that it says beyond its numbers and names, for a hash. It is empty if that is nothing."""
+        named = [*self.keys, *filter(None, [self.index])]
+        units = [heading.unit for heading, _ in self.headings]
+        parts = self.x_heading.unit, self.x_heading.offset, self.x_heading.labels, any(units) and units
+        rest = [column.texts() for column in named], self.describe_rows(), self.day_first, self.zone
+        return [part for part in (*parts, *rest) if part]
 
     def column_name(self, column: str | int | None) -> str:
         """What a column of its file is called among the `Columns`."""
@@ -75,96 +108,49 @@ class Request:
 
     def is_kept_in(self, columns: Columns) -> bool:
         """Whether a stored call can say what the simulator gave for this."""
-        wanted = [self.output] if self.x_name is None or set(columns) == {""} else [self.output, self.x_name]
-        return all(self.column_name(column) in columns for column in wanted)
-
-    def positions(self, columns: Columns) -> Array | None:
-        """The simulator's own x for each row of the output; None if it gives none."""
-        rows = len(self._output(columns))
-        found = None if self.x_name is None else columns.get(self.column_name(self.x_name))
-        if found is not None and len(found) == rows:
-            return found
-        if self.needs_x:
-            raise Unmatched(
-                f"gave no column {self.x_name!r} beside that output. {self._choices(columns, 'x')}"
-            )
-        return None
-
-    def match(self, columns: Columns) -> Match:
-        found, rows = self.positions(columns), np.arange(len(self._output(columns)))
-        if found is not None and self.x is not None:
-            steps = np.diff(found[np.isfinite(found)])
-            if self.interpolate and not (np.any(steps > 0) and np.any(steps < 0)):
-                return self._between_rows(found, self.x)
-            rows = self._same_rows(found, self.x)
-        elif self.size not in (None, len(rows)):
-            message = f"returned {len(rows)} outputs where {self.size} were expected{self._for}."
-            if self.x_name is not None:
-                message += f" To match its rows by x, give it a column {self.x_name!r}."
-            raise Unmatched(message, Cause.WRONG_LENGTH)
-        return Match(rows, rows, np.zeros(len(rows)))
-
-    def values(self, columns: Columns) -> Array:
-        return self.match(columns).values(self._output(columns))
-
-    @property
-    def _for(self) -> str:
-        return f" for {self.key}" if self.key else ""
-
-    def _output(self, columns: Columns) -> Array:
-        if not len(values := columns.get(self.column_name(self.output), np.empty(0))):
-            wanted = "no outputs without a name" if self.output is None else f"no output {self.output!r}"
-            raise Unmatched(f"gave {wanted}. {self._choices(columns, 'output')}")
-        return values
-
-    def _choices(self, columns: Columns, setting: str) -> str:
-        names = [repr(name) for name, values in columns.items() if name and len(values)]
-        offer = f"choose among {some(names)}" if names else "let it return a dict or a table with names"
-        return f"{MISMATCH}: correct {setting}{self._for}, and {offer}."
-
-    def _between_rows(self, found: Array, x: Array) -> Match:
-        rows = np.flatnonzero(np.isfinite(found))
-        if not len(rows):
-            raise Unmatched(f"gave no number in its column {self.x_name!r}{self._for}", Cause.BAD_VALUES)
-        rows = rows if found[rows[0]] <= found[rows[-1]] else rows[::-1]
-        grid, needed = found[rows], x[np.isfinite(x)]
-        steps = np.diff(np.unique(grid))[[0, -1]] if grid[-1] > grid[0] else np.inf
-        slack = np.minimum(ROUNDING * np.abs(grid).max(), SAME_PLACE * steps) * np.ones(2)
-        if needed.min() < grid[0] - slack[0] or needed.max() > grid[-1] + slack[1]:
-            raise Unmatched(
-                f"stopped short: it gave {self.x_name} from {grid[0]:.8g} to {grid[-1]:.8g}, where "
-                f"{needed.min():.8g} to {needed.max():.8g} is needed{self._for}. Nothing is extrapolated",
-                Cause.STOPPED_SHORT,
-            )
-        x = np.clip(x, grid[0], grid[-1])
-        below = np.searchsorted(grid, x, "right") - 1
-        above = np.minimum(below + 1, len(grid) - 1)
-        share = (x - grid[below]) / np.where(above > below, grid[above] - grid[below], 1)
-        return Match(rows[below], rows[above], share)
-
-    def _same_rows(self, found: Array, x: Array) -> Array:
-        places = np.unique(x[np.isfinite(x)])
-        spaces = np.diff(places, prepend=-np.inf, append=np.inf)
-        room = np.minimum(spaces[:-1], spaces[1:]) if len(places) > 1 else np.abs(places)
-        slack = SAME_PLACE * np.interp(x, places, room)
-        if len(found) == len(x) and not np.any(np.abs(found - x) > slack):
-            return np.arange(len(found))
-        order = np.argsort(found, kind="stable")
-        first, last = (
-            np.searchsorted(found[order], x - slack),
-            np.searchsorted(found[order], x + slack, "right"),
+        if self.told_name in columns:
+            return True
+        if set(columns) - {JACOBIAN} == {""}:
+            return self.column_name(self.output) == ""
+        wanted = [self.output] if self.x_name is None else [self.output, self.x_name]
+        names = [[name] for name in columns]
+        return all(self.column_name(column) in columns for column in wanted) and all(
+            columns_called([self.column_name(name)], names) for name in self.where
         )
-        if len(bad := np.flatnonzero((last - first != 1) & ~np.isnan(x))):
-            count, name = last[bad[0]] - first[bad[0]], self.x_name
-            cure = (
-                f"Its {name} both rises and falls, so it cannot be interpolated. Give each sweep its own table"
-                if self.interpolate
-                else f"Give x and output to interpolate it, or make it write one row for each of the data, or rename "
-                f"its column if {name} means something else there"
-            )
+
+    @cached_property
+    def told_name(self) -> str:
+        """The name of values that the user has matched to these very rows."""
+        rows = hashlib.sha256(np.asarray(self.x, float).tobytes() + repr(self.meaning()).encode())
+        return f"{self.column_name(self.output)}#told {rows.hexdigest()[:16]}"
+
+    def output_in(self, columns: Columns) -> Column:
+        if not len(column := columns.get(self.column_name(self.output), Column())):
+            wanted = "no outputs without a name" if self.output is None else f"no output {self.output!r}"
+            raise Unmatched(f"gave {wanted}. {self.choices(columns, 'output')}")
+        if column.kind == "label":
             raise Unmatched(
-                f"wrote other rows than are needed{self._for}. {MISMATCH}: data row {bad[0] + 1} is at {name} = "
-                f"{x[bad[0]]:g}, where its table has {count or 'no'} rows. That table has {len(found)} rows, from "
-                f"{np.nanmin(found):g} to {np.nanmax(found):g}. {cure}"
+                f"gave text such as {column.heading.labels[:1]} as {column.heading.name!r}. "
+                + self.choices(columns, "output")
             )
-        return order[np.minimum(first, len(order) - 1)]
+        return column
+
+    def beside(self, columns: Columns) -> Columns:
+        """The other columns of the output's table, by their own names."""
+        prefix, output = self.column_name(None), self.column_name(self.output)
+        return Columns(
+            (name.removeprefix(prefix), column.in_zone(self.zone))
+            for name, column in columns.items()
+            if name != output and name.startswith(prefix) and len(column) == len(columns[output])
+            if not name.endswith(JACOBIAN)
+            if ("|" not in name or prefix) and (not name.endswith(INDEX) or name == output + INDEX)
+        )
+
+    def choices(self, columns: Columns, setting: str) -> str:
+        names = [
+            repr(name)
+            for name, column in columns.items()
+            if name and len(column) and not name.endswith((INDEX, JACOBIAN))
+        ]
+        offer = f"choose among {some(names)}" if names else "let it return a dict or a table with names"
+        return f"{MISMATCH}: correct {setting}{self.for_key}, and {offer}."

@@ -50,7 +50,9 @@ class Script:
 
     def _module(self) -> Any:
         with _working_folder.at(self.folder), _loading:
-            return _load(self.path, self._source)
+            module = _load(self.path, self._source)
+            _make_importable(module, self.path)
+            return module
 
 
 class _WorkingFolder:
@@ -82,8 +84,33 @@ _working_folder, _loading = _WorkingFolder(), threading.Lock()
 
 @cache
 def _load(path: Path, _source: str) -> Any:
-    spec: Any = importlib.util.spec_from_file_location(f"_simulator_{path.stem}", path)
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(path.parent))
+    spec: Any = importlib.util.spec_from_file_location(_name_for(path), path)
+    module = importlib.util.module_from_spec(spec)
+    _make_importable(module, path)
     spec.loader.exec_module(module)
     return module
+
+
+def _name_for(path: Path) -> str:
+    """The file's own name, by which child processes and Numba's cache import it, unless another module has that."""
+    other = sys.modules.get(path.stem)
+    is_free = (
+        other is None or other is sys.modules.get(_alias(path)) or getattr(other, "__file__", "") == str(path)
+    )
+    return (
+        path.stem
+        if is_free and "." not in path.stem and path.stem not in sys.stdlib_module_names
+        else _alias(path)
+    )
+
+
+def _alias(path: Path) -> str:
+    """Earlier releases loaded every file under this name, which Numba's cache beside it may still hold."""
+    return f"_simulator_{path.stem}"
+
+
+def _make_importable(module: Any, path: Path) -> None:
+    """Two files of one name may take turns in a process."""
+    sys.modules[module.__name__] = sys.modules[_alias(path)] = module
+    if sys.path[:1] != [folder := str(path.parent)]:
+        sys.path[:] = [folder, *(entry for entry in sys.path if entry != folder)]

@@ -11,13 +11,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pcksurrogate._support import PathLike, check_stamp, locked, stamp
+from pcksurrogate._support import PathLike, check_stamp, locked, require_locks, stamp
 from pcksurrogate.errors import InputError, warn
 from pcksurrogate.simulators.call import EARLIER, Call, Run
 from pcksurrogate.simulators.causes import Cause, cause_in_old_file
+from pcksurrogate.simulators.layout import layout_as_json, layout_from_json
 
 # Version 2 added the names of the outputs. Version 3 added purposes, causes, unfinished calls and the job's state.
-FORMAT_VERSION = 3
+# Version 4 added each output's heading to the layout.
+FORMAT_VERSION = 4
 # The columns that each version added to the table `runs`.
 ADDED = {
     2: ["layout TEXT NOT NULL DEFAULT '[]'"],
@@ -50,6 +52,7 @@ class RunStore:
         self.lock()
         with ExitStack() as undo:
             undo.callback(self.unlock)
+            require_locks(self.path.parent)
             self._database = sqlite3.connect(self.path, timeout=BUSY, check_same_thread=False)
             undo.callback(self._database.close)
             self._transact(lambda: self._open(", ".join(names), also_known_as))
@@ -81,7 +84,7 @@ class RunStore:
                 None if output is None else _array(output).reshape(() if scalar else -1),
                 message,
                 seconds,
-                layout=tuple(map(tuple, json.loads(layout))),
+                layout=layout_from_json(json.loads(layout)),
                 purpose=purpose,
                 cause=Cause(cause) if cause else cause_in_old_file(message),
             )
@@ -105,7 +108,15 @@ class RunStore:
         """Store the outcome of the call with this id. It is on disk when this returns."""
         output = None if run.output is None else _blob(run.output)
         scalar = run.output is not None and run.output.ndim == 0
-        row = number, _blob(run.x), output, scalar, run.message, run.seconds, json.dumps(run.layout)
+        row = (
+            number,
+            _blob(run.x),
+            output,
+            scalar,
+            run.message,
+            run.seconds,
+            json.dumps(layout_as_json(run.layout)),
+        )
 
         def write() -> None:
             self._database.execute(
@@ -192,7 +203,7 @@ class RunStore:
             for table in TABLES:
                 database.execute(f"CREATE TABLE IF NOT EXISTS {table}")
             for later in range(version + 1, FORMAT_VERSION + 1):
-                for column in ADDED[later]:
+                for column in ADDED.get(later, ()):
                     database.execute(f"ALTER TABLE runs ADD COLUMN {column}")
             database.executemany(
                 "INSERT OR REPLACE INTO facts VALUES (?, ?)", stamp("run store", FORMAT_VERSION).items()

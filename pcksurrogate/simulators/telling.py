@@ -12,8 +12,10 @@ from pcksurrogate.simulators.call import Call, Run, RunFailed, as_run, read_outp
 from pcksurrogate.simulators.causes import Cause
 from pcksurrogate.simulators.conditions import Part, add_part
 from pcksurrogate.simulators.log import RunLog
-from pcksurrogate.simulators.request import Columns, Request
+from pcksurrogate.simulators.matching import match
+from pcksurrogate.simulators.request import Columns, Request, Unmatched
 from pcksurrogate.space import Array
+from pcksurrogate.tables import Column
 
 TOLD_AS_FAILED = "was told as failed"
 
@@ -51,45 +53,55 @@ def columns_giving(answers: Sequence[tuple[Request, Array]]) -> Array | Columns:
     start, values = 0, np.concatenate([own for _, own in answers])
     for request, own in answers:
         add_part(parts, Part(request, np.arange(start, start := start + len(own))))
-    columns = Columns()
+    columns, shared = Columns(), [part for part in parts if _can_share_a_table(part.request)]
     for part in parts:
         request, own = part.request, values[part.places]
         name = request.column_name(request.output)
-        if request.x_name is None or request.x is None:
-            columns[name] = own
-            continue
-        x_name = request.column_name(request.x_name)
-        places = [p.request.x for p in parts if p.request.column_name(p.request.x_name) == x_name]
-        if all(np.array_equal(x, request.x, equal_nan=True) for x in places if x is not None):
-            columns |= {name: own, x_name: request.x}
-            continue
-        # Requests at different places share one table, with a row for each place.
-        every, known = np.concatenate([x for x in places if x is not None]), np.isfinite(request.x)
-        columns[x_name] = grid = np.unique(every[np.isfinite(every)])
-        columns.setdefault(name, np.full(len(grid), np.nan))[np.searchsorted(grid, request.x[known])] = own[
-            known
-        ]
-    for part in parts:
-        own, needed = (
-            values[part.places],
-            slice(None) if part.request.x is None else np.isfinite(part.request.x),
-        )
-        if not np.allclose(
-            part.request.values(columns)[needed], own[needed], rtol=1e-5, atol=0, equal_nan=True
-        ):
+        if not _can_share_a_table(request):
+            columns[request.told_name] = Column(own)
+        elif request.x_name is None or request.x is None:
+            columns[name] = Column(own)
+        else:
+            # Requests at different places share one table, with a row for each place.
+            x_name, known = request.column_name(request.x_name), np.isfinite(request.x)
+            places = [p.request.x for p in shared if p.request.column_name(p.request.x_name) == x_name]
+            if all(np.array_equal(x, request.x, equal_nan=True) for x in places if x is not None):
+                columns |= {name: Column(own), x_name: Column(request.x)}
+                continue
+            every = np.concatenate([x for x in places if x is not None])
+            columns[x_name] = Column(grid := np.unique(every[np.isfinite(every)]))
+            column = columns.setdefault(name, Column(np.full(len(grid), np.nan)))
+            column.values[np.searchsorted(grid, request.x[known])] = own[known]
+    for part in shared:
+        request, own = part.request, values[part.places]
+        needed = slice(None) if request.x is None else np.isfinite(request.x)
+        try:
+            found = match(request, columns).values[needed]
+        except Unmatched:
+            found = np.array(np.inf)
+        if not np.allclose(found, own[needed], rtol=1e-5, atol=0, equal_nan=True):
             raise InputError(
                 f"It has two values for one output at one place, for {part.request.key}. Make them equal, or give "
                 "each table an output or a set of its own."
             )
-    return columns[""] if list(columns) == [""] else columns
+    return columns[""].values if list(columns) == [""] else columns
+
+
+def _can_share_a_table(request: Request) -> bool:
+    """Whether a bare x says which of the simulator's rows each of its values is."""
+    x = None if request.x is None else request.x[np.isfinite(request.x)]
+    has_keys = x is not None and bool(request.keys) and len(np.unique(x)) < len(x)
+    return not (request.where or has_keys or request.x_heading.kind == "label")
 
 
 def _outcome(log: RunLog, number: int, x: Array, outputs: Any) -> Run:
     expected = log.expected
     if outputs is None:
         return Run(x, None, TOLD_AS_FAILED)
+    # A table of outputs that is told by hand has no place for derivatives.
+    inputs = len(x) if expected.jacobian and isinstance(outputs, tuple) else 0
     try:
-        run = as_run(x, read_outputs(outputs, expected.labels, [*expected.requests, *expected.forecasts]))
+        run = as_run(x, read_outputs(outputs, [*expected.requests, *expected.forecasts], inputs))
     except RunFailed as error:
         raise InputError(f"For call {number}, the simulator {error}. Tell None if it failed.") from None
     except ValueError as error:

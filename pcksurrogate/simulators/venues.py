@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import inspect
 import sys
 import time
 from collections.abc import Callable, Collection
@@ -12,11 +13,12 @@ from typing import Any
 from pcksurrogate._support import cores
 from pcksurrogate.errors import SimulatorError, warn
 from pcksurrogate.simulators.call import Run
-from pcksurrogate.simulators.processes import Workers
+from pcksurrogate.simulators.on_dask import InChild, client_of
+from pcksurrogate.simulators.processes import Workers, for_sending
 from pcksurrogate.space import Array
 
 Work = Callable[[Array], Run]
-# Seconds for which a cluster may have no worker before the user is told. Queued jobs often take a minute.
+# Seconds for which a cluster may have no active worker before the user is told. Queued jobs often take a minute.
 DESERTED = 120.0
 
 
@@ -66,7 +68,7 @@ class Processes(Threads):
     """Calls a Python function in worker processes."""
 
     def __init__(self, work: Work, width: int, timeout: float | None) -> None:
-        self._workers = Workers(work, width, timeout)
+        self._workers = Workers(for_sending(work), width, timeout)
         super().__init__(self._workers.run, width, isolated=True)
 
     def close(self) -> None:
@@ -95,14 +97,11 @@ class Cluster(Venue):
         while not (done := [future for future in futures if future.done()]):
             if wait(futures, min(DESERTED / 4, 5), FIRST_COMPLETED).done:
                 continue
-            if _dask_threads(self._executor) != 0:
+            if not (reason := _why_idle(self._executor)):
                 staffed, told = time.monotonic(), False
             elif not told and time.monotonic() - staffed > DESERTED:
                 told = True
-                warn(
-                    f"{len(futures)} runs are waiting, but the cluster has had no worker for {DESERTED:g} s. Its jobs "
-                    "may be queued, or may have ended: cluster.adapt() replaces those. The runs wait for a worker."
-                )
+                warn(f"{len(futures)} runs are waiting, but {reason}")
         return done
 
     def outcome(self, future: Future[Run], x: Array) -> Run:
@@ -119,14 +118,46 @@ class Cluster(Venue):
             raise _lost(error) from error
 
 
+class DaskChildren(Cluster):
+    """Calls a Python function in child processes of Dask's workers."""
+
+    def __init__(self, work: Work, executor: Executor, timeout: float | None) -> None:
+        self._children = InChild(for_sending(work), timeout)
+        super().__init__(self._children, executor)
+
+    def close(self) -> None:
+        self._children.close(client_of(self._executor))
+
+
 def capacity(executor: Any) -> int:
     """How many runs an executor can make at once. The standard interface does not say."""
-    return _dask_threads(executor) or int(getattr(executor, "_max_workers", cores()))
+    threads = sum(worker["nthreads"] for worker in _dask_workers(executor) or [])
+    return threads or int(getattr(executor, "_max_workers", cores()))
 
 
-def _dask_threads(executor: Any) -> int | None:
+def _why_idle(executor: Any) -> str:
+    """Why a Dask cluster can make no runs; empty if it can."""
+    workers = _dask_workers(executor)
+    if workers is None or any(worker.get("status") != "paused" for worker in workers):
+        return ""
+    if workers:
+        return (
+            f"Dask has paused all its workers for {DESERTED:g} s, since they are near its limit on memory. Give them "
+            "more, or turn that limit off with --memory-limit 0."
+        )
+    return (
+        f"the cluster has had no worker for {DESERTED:g} s. Its jobs may be queued, or may have ended: "
+        "cluster.adapt() replaces those. The runs wait for a worker."
+    )
+
+
+def _dask_workers(executor: Any) -> list[dict[str, Any]] | None:
+    if (client := client_of(executor)) is None:
+        return None
+    # Later versions of Dask list only five workers, unless asked for all.
+    whole = {"n_workers": -1} if "n_workers" in inspect.signature(client.scheduler_info).parameters else {}
     try:
-        return sum(executor._client.nthreads().values()) if hasattr(executor, "_client") else None
+        return list(client.sync(client.scheduler.identity, **whole)["workers"].values())
     except Exception as error:
         raise _lost(error) from error
 

@@ -15,6 +15,10 @@ from pcksurrogate.errors import InputError, some
 
 Array = NDArray[Any]
 Bounds = Mapping[str, Sequence[Any]] | ArrayLike
+# With more inputs than this, no affordable number of runs or draws shows every direction. The few that matter are
+# then learned, and the rest are taken as plain.
+MANY_INPUTS = 40
+MOST_DESCRIBED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +76,13 @@ class Domain:
 
     @cached_property
     def _frame(self) -> tuple[Array, Array]:
-        origin = self._warp(self.low)
-        return origin, self._warp(self.high) - origin
+        origin = self.warped(self.low)
+        return origin, self.warped(self.high) - origin
 
     def to_unit(self, X: Array) -> Array:
         """Map (..., d) points to the unit cube of the free inputs."""
         origin, width = self.frame()
-        return (self._warp(X) - origin) / width
+        return (self.warped(X) - origin) / width
 
     def from_unit(self, unit: Array) -> Array:
         """Map points of the unit cube to (..., d) points inside the bounds."""
@@ -108,9 +112,12 @@ class Domain:
 
     def describe(self, x: Array) -> str:
         """One point, for a message."""
-        return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, x, strict=True))
+        return some(
+            [f"{name}={value:.6g}" for name, value in zip(self.names, x, strict=True)], MOST_DESCRIBED
+        )
 
-    def _warp(self, X: Array) -> Array:
+    def warped(self, X: Array) -> Array:
+        """The free inputs of (..., d) points, in the logarithm where they are marked so."""
         values = np.array(X[..., self.free], dtype=float)
         log = self.log[self.free]
         values[..., log] = np.log(np.maximum(values[..., log], np.finfo(float).tiny))

@@ -13,7 +13,7 @@ import numpy as np
 
 from pcksurrogate.element import FRAME_ROWS, Samples
 from pcksurrogate.partition import SURFACE_GAIN, Surface, find_break, likely_breaks
-from pcksurrogate.space import Array, Ellipsoid
+from pcksurrogate.space import MANY_INPUTS, Array, Ellipsoid
 from pcksurrogate.surrogate.doubt import with_jump
 from pcksurrogate.surrogate.local import MOST_ROWS, PatchFit, fit_patch, rows_around, solved_again
 
@@ -185,6 +185,8 @@ class _Fitter:
     def _at_plane(self, whole: PatchFit, rows: Array) -> Sides | None:
         """Both sides of a plane, across which the runs span the most length scales."""
         dimension, is_costly = len(self.region.centre), len(rows) > MOST_ROWS
+        if dimension > MANY_INPUTS:
+            return None  # A plane narrows one of many directions, and halves the runs for all.
         guides = rows if is_costly else rows[self.essential[rows]]
         if not is_costly and (
             not self.tries_planes

@@ -15,6 +15,7 @@ from pcksurrogate.element import (
     Settings,
     Solution,
     Trend,
+    fit_contrasts,
     fit_element,
     fit_trend,
     legendre_matrix,
@@ -22,14 +23,16 @@ from pcksurrogate.element import (
 )
 from pcksurrogate.partition import Box
 from pcksurrogate.prediction import Packed, Patch
-from pcksurrogate.space import Array, Domain, Ellipsoid, farthest_points
+from pcksurrogate.space import MANY_INPUTS, Array, Domain, Ellipsoid, farthest_points
 
 # On crowded, uneven designs a rough kernel extrapolates most honestly.
 KERNEL = "matern52"
 # A patch trains on the runs within this many times its region's radius.
 TRAINING_RADIUS = 1.6
-# Time grows with the cube of the rows, so these are the most in one patch.
-MOST_ROWS = 1200
+# Time grows with the cube of the rows, so these are the most in one patch: as a rule, and with many inputs.
+MOST_ROWS, MOST_ROWS_OF_MANY = 1200, 1600
+# The neighbours that stand for a Jacobian lie this share of the region's radius from its run.
+NEIGHBOUR_DISTANCE = 0.004
 # A linear trend is exact if it misses no output by more than this share of its scale.
 EXACT = 1e-6
 # No sparse trend is sought for a fit whose errors over all outputs are below this, in units of their scale.
@@ -72,13 +75,17 @@ def predict_with(fits: list[PatchFit], unit: Array) -> Array:
     return packed.evaluate(np.ascontiguousarray(unit))[0][:, 0, 0]
 
 
+def most_rows(dimension: int) -> int:
+    return MOST_ROWS_OF_MANY if dimension > MANY_INPUTS else MOST_ROWS
+
+
 def rows_around(unit: Array, region: Ellipsoid, capped: bool = True) -> Array:
     """The rows in and around `region`, each as far as can be from those before, so that any first part is a design."""
     radius = region.radius(unit)
     count = max(np.sum(radius < TRAINING_RADIUS), 2 * len(region.centre) + 2)
     rows = np.argsort(radius, kind="stable")[:count]
     white = (unit[rows] - region.centre) @ region.whitener
-    return rows[farthest_points(white, white[:0], MOST_ROWS if capped else len(rows))]
+    return rows[farthest_points(white, white[:0], most_rows(len(region.centre)) if capped else len(rows))]
 
 
 def fit_patch(samples: Samples, region: Ellipsoid, like: PatchFit | None = None) -> PatchFit:
@@ -96,14 +103,53 @@ def fit_patch(samples: Samples, region: Ellipsoid, like: PatchFit | None = None)
     best = _krige(samples, region, metric)
     if has_trend and (sparse := _sparse_trend(samples, best.errors)) is not None:
         trend, terms = sparse
-        rest = _krige(replace(samples, outputs=samples.outputs - trend.predict(samples.unit)), region, metric)
-        # Leave-one-out errors flatter terms that were chosen and fitted on the same rows.
-        markup = (1 - terms / len(rows)) ** -2
-        if _typical_error(samples, rest.errors * markup) < _typical_error(samples, best.errors):
-            element = replace(rest.patch.element, variance=rest.patch.element.variance * markup**2)
-            patch = replace(rest.patch, element=element, trend=trend)
-            best = replace(rest, patch=patch, errors=rest.errors * markup)
+        rest = _beside_trend(samples, region, metric, trend, (1 - terms / len(rows)) ** -2)
+        if _typical_error(samples, rest.errors) < _typical_error(samples, best.errors):
+            best = rest
     return replace(best, rows=rows)
+
+
+def with_slopes(fit: PatchFit, samples: Samples, jacobians: Array) -> PatchFit:
+    """The same patch, fitted to the (n, m, d) `jacobians` of its rows too. Those that are NaN are left out.
+
+    Each run gets neighbours a short way off, with the outputs that its Jacobian foretells: this is indirect
+    gradient-enhanced Kriging (Bouhlel and Martins, 2019). They would flatter its leave-one-out errors, so the old stay.
+    """
+    region, own, rng = fit.patch.region, samples.take(fit.rows), np.random.default_rng(0)
+    # Runs that fit badly are fitted too loosely for their slopes to count.
+    rows = np.flatnonzero(np.isfinite(jacobians[fit.rows]).all(axis=(1, 2)) & (own.row_weights > 0.5))
+    dimension = len(region.centre)
+    each = min((most_rows(dimension) - len(fit.rows)) // max(len(rows), 1), dimension)
+    if fit.metric is None or not len(rows) or each < 1:
+        return fit
+    turns = np.linalg.qr(rng.standard_normal((len(rows), dimension, each)))[0]
+    steps = NEIGHBOUR_DISTANCE * turns.transpose(0, 2, 1) @ np.linalg.inv(region.whitener)
+    changes = steps @ jacobians[fit.rows[rows]].transpose(0, 2, 1)
+    more = own.take(np.append(np.arange(len(fit.rows)), np.repeat(rows, each)))
+    more.unit[len(fit.rows) :] += np.vstack(steps)
+    more.outputs[len(fit.rows) :] += np.vstack(changes)
+    return replace(fit, patch=replace(fit_patch(more, region).patch, sides=fit.patch.sides))
+
+
+def with_contrasts(fit: PatchFit, samples: Samples, neighbours: Array) -> PatchFit:
+    """The same patch, with a trend in the differences of these (d, d) `neighbours` if that is clearly better."""
+    if fit.metric is None or fit.patch.trend is not None:
+        return fit
+    own, region, slopes = samples.take(fit.rows), fit.patch.region, np.linalg.norm(fit.metric.frame, axis=1)
+    weights = neighbours * np.outer(slopes, slopes)
+    if (found := fit_contrasts(solved_again(samples, fit), own.unit, own.outputs, region, weights)) is None:
+        return fit
+    rest = _beside_trend(own, region, fit.metric, found[0], (1 - found[1] / len(fit.rows)) ** -1)
+    return replace(rest, rows=fit.rows, patch=replace(rest.patch, sides=fit.patch.sides))
+
+
+def _beside_trend(
+    samples: Samples, region: Ellipsoid, metric: Metric | None, trend: Trend, markup: Array | float
+) -> PatchFit:
+    """Krige what the trend leaves. Leave-one-out errors flatter terms that were fitted on the same rows."""
+    rest = _krige(replace(samples, outputs=samples.outputs - trend.predict(samples.unit)), region, metric)
+    element = replace(rest.patch.element, variance=rest.patch.element.variance * markup**2)
+    return replace(rest, patch=replace(rest.patch, element=element, trend=trend), errors=rest.errors * markup)
 
 
 def solved_again(samples: Samples, fit: PatchFit) -> Solution:

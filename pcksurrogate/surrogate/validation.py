@@ -8,6 +8,8 @@ from pcksurrogate.errors import InputError, some, warn
 from pcksurrogate.space import Array, Domain
 
 MAX_INPUTS = 50
+# A calibration needs its surrogate only near the posterior, and so may have more.
+MAX_PARAMETERS = 200
 MAX_OUTPUTS = 20_000
 
 
@@ -46,6 +48,14 @@ def require_few_inputs(domain: Domain) -> None:
     if domain.dimension > MAX_INPUTS:
         raise InputError(
             f"There are {domain.dimension} inputs, and the limit is {MAX_INPUTS}. Fix the least important ones."
+        )
+
+
+def require_few_parameters(domain: Domain) -> None:
+    if domain.dimension > MAX_PARAMETERS:
+        raise InputError(
+            f"There are {domain.dimension} free parameters, and the limit is {MAX_PARAMETERS}. Fix the least "
+            "important ones."
         )
 
 

@@ -4,6 +4,7 @@ import re
 from functools import lru_cache
 
 GAPS = frozenset(("", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?"))
+_SIDES = dict.fromkeys("<≤＜", -1) | dict.fromkeys(">≥＞", 1)
 _TIDY = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": ""}
     # East Asian keyboards write digits and signs at full width.
@@ -28,7 +29,19 @@ def is_gap(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return _PLAIN.fullmatch(cell) is not None or readings(cell) != (None, None)
+    """A limit, such as "<0.5", is one too."""
+    return _PLAIN.fullmatch(cell) is not None or readings(split_limit(cell)[1]) != (None, None)
+
+
+def split_limit(cell: str) -> tuple[int, str]:
+    """-1 for "<0.5", 1 for ">100" and 0 for any other cell; and the cell without that sign."""
+    side = _SIDES.get(cell[:1], 0)
+    return (side, rest) if side and not is_gap(rest := cell[1:].removeprefix("=").lstrip()) else (0, cell)
+
+
+def value_of(cell: str) -> float:
+    """With a decimal point if it can have one. It is NaN for text."""
+    return next((value for value in readings(cell) if value is not None), float("nan"))
 
 
 @lru_cache(maxsize=1 << 16)

@@ -16,11 +16,13 @@ from typing import Any
 from pcksurrogate.errors import InputError
 from pcksurrogate.tables.cells import is_gap, is_number
 from pcksurrogate.tables.text import MAX_BYTES, decode, read_bytes, require_small
+from pcksurrogate.tables.vectors import without_vectors
 
 SPACES, WORKBOOK = " ", "xlsx"
 # Where two read the file equally well, the earlier is likelier to be meant.
 SEPARATORS = ("\t", ";", "|", SPACES, ",")
 COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0|VALUE|NUM!|REF!|NAME\?)|%(?=.*\w)|//|!)+ ?", re.IGNORECASE)
+BINARY = ZIP, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 MAX_ROWS, MAX_CELLS = 200_000, 2_000_000
 # About this many characters are looked at to find the separator.
 SAMPLE = 100_000
@@ -61,29 +63,41 @@ class Grid:
 def read_grids(path: Path) -> list[Grid]:
     """One grid for a text file, and one for each visible sheet of a workbook."""
     content = read_bytes(path)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    if content.startswith(OLD_WORKBOOK):
         raise InputError(
             f"{path} is an old or password-protected Excel file. Save it as plain xlsx or as CSV."
         )
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(ZIP):
         return _sheets(content, path)
-    text, encoding = decode(content, path)
-    _require_few_rows(sum(1 for _ in islice(re.finditer(r"\S.*", text), MAX_ROWS + 1)), path)
-    lines = [(number, line.rstrip("\n")) for number, line in enumerate(io.StringIO(text), 1) if line.strip()]
+    lines, encoding = _lines(content, path)
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip(" "), re.IGNORECASE) if lines else None
     # A few long lines show the separator as well as many short ones.
-    count = max(min(300, len(lines) * SAMPLE // max(len(text), 1)), 4)
+    count = max(min(300, len(lines) * SAMPLE // max(len(content), 1)), 4)
     try:
         separator = declared[1] if declared else _separator(lines[:count] + lines[count:][-count // 3 :])
+        text = "\n".join(line for _, line in lines)
         _require_few_cells(len(text.split(None if separator == SPACES else separator, MAX_CELLS)), path)
-        return [Grid(_split(lines[bool(declared) :], separator), separator, encoding)]
+        return [Grid(split_lines(lines[bool(declared) :], separator), separator, encoding)]
     except csv.Error as error:
         raise InputError(f"{path} cannot be split into cells ({error}). Check its quotation marks.") from None
 
 
+def read_lines(path: Path) -> tuple[list[tuple[int, str]], str]:
+    """The lines that are not blank, with their numbers, and the encoding. A workbook has none."""
+    return ([], "") if (content := read_bytes(path)).startswith(BINARY) else _lines(content, path)
+
+
+def _lines(content: bytes, path: Path) -> tuple[list[tuple[int, str]], str]:
+    text, encoding = decode(content, path)
+    _require_few_rows(sum(1 for _ in islice(re.finditer(r"\S.*", text), MAX_ROWS + 1)), path)
+    lines = [(number, line.rstrip("\n")) for number, line in enumerate(io.StringIO(text), 1) if line.strip()]
+    flat = without_vectors(lines) if "(" in text or "[" in text else None
+    return (lines if flat is None else [(number, " ".join(line.split())) for number, line in flat]), encoding
+
+
 def lines_with_digits(path: Path) -> int:
     """About how many data rows a text file has, found without splitting it. A workbook gives 0."""
-    if (content := read_bytes(path)).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if (content := read_bytes(path)).startswith(BINARY):
         return 0
     return sum(1 for _ in re.finditer(r"(?m)^[ \t]*+(?![#%!/])[^\d\n]*+\d", decode(content, path)[0]))
 
@@ -93,7 +107,7 @@ def _separator(lines: list[tuple[int, str]]) -> str:
 
     def merit(separator: str) -> tuple[float, bool, bool, bool]:
         try:
-            rows = _split(lines, separator)
+            rows = split_lines(lines, separator)
         except csv.Error:
             rows = []
         # "12," is a number with a decimal comma, but far more often a cell and its separator.
@@ -109,7 +123,8 @@ def _separator(lines: list[tuple[int, str]]) -> str:
         numeric = sum(sum(map(is_number, row.cells)) / len(row.cells) for row in data)
         fits = [len(row.cells) == width for row in rows if row.number < data[0].number]
         # With spaces, "well 3,100.0" has a number too, but then the line above the table does not fit.
-        if strays and not all(fits[-1:]):
+        joined = separator == SPACES and sum(map(_has_joined_cells, data)) > len(data) / 2
+        if (strays or joined) and not all(fits[-1:]):
             return 0.0, False, False, False
         # A half, so that one odd line cannot decide between "1,5" as one cell and as two.
         return (
@@ -131,15 +146,20 @@ def _has_stray_comma(row: Row) -> bool:
     return any(cell.endswith(",") for cell in row.cells)
 
 
+def _has_joined_cells(row: Row) -> bool:
+    """Whether commas join a number to other cells, as when spaces split "2 Mar 2024,north,1.25"."""
+    return any(not is_number(cell) and any(map(is_number, cell.split(","))) for cell in row.cells)
+
+
 def _tabs_only_pad(lines: list[tuple[int, str]]) -> bool:
     tabbed, spaced = (
-        Counter(len(row.cells) for row in _split(lines, separator) if row.has_numbers())
+        Counter(len(row.cells) for row in split_lines(lines, separator) if row.has_numbers())
         for separator in "\t "
     )
     return len(tabbed) > 1 and len(spaced) == 1
 
 
-def _split(lines: list[tuple[int, str]], separator: str) -> list[Row]:
+def split_lines(lines: list[tuple[int, str]], separator: str) -> list[Row]:
     rows, pending = [], iter(lines)
     for number, line in pending:
         marker = COMMENT.match(line)
@@ -149,12 +169,14 @@ def _split(lines: list[tuple[int, str]], separator: str) -> list[Row]:
             line += " " + next(pending, (0, '"'))[1]
         if separator == SPACES:
             # A bracketed unit belongs to the name before it.
-            cells = re.findall(r'"[^"]*"|[^\s"]+(?:[ ]*[(\[][^)\]]*[)\]](?=\s|$))?', line)
+            cells = re.findall(
+                r'"[^"]*"|(?:[<>≤≥] (?=[-+.\d]))?[^\s"]+(?:[ ]*[(\[][^)\]]*[)\]](?=\s|$))?', line
+            )
             if re.match(r"\s*[(\[]", line):
                 cells = line.split()
             cells = [cell.strip('"') for cell in cells]
         else:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         cells = [cell.strip() for cell in cells]
         # In one column, pandas writes a gap as two quotation marks.
         if any(cells) or line.strip() == '""':

@@ -13,10 +13,12 @@ from pcksurrogate.tables.text import decode, read_bytes
 
 # MATLAB and Octave print a common factor above an array, and break a wide one into groups of columns.
 FACTOR = re.compile(r"\s*(\d[\d.]*(?:[eE][-+]?\d+)?)\s*\*\s*")
-COLUMNS = re.compile(r"\s*Columns? \d+")
-# R starts each line with its first index, and heads a matrix with those of its columns.
+# R starts each line with its first index, and heads each block of a matrix with those of its columns.
 INDICES = re.compile(r"^\s*\[\d+\](?=\s+[^\[\]]+$)|\[\d+,\]|\[,\d+\]")
-WRAPPERS = re.compile(r"(np\.)?(float\d+|array)\(|[\[\](),;]")
+BLOCK = re.compile(r"\s*(?:Columns? (\d+).*|\[,(\d+)\](?:\s+\[,\d+\])*\s*)")
+WRAPPERS = re.compile(
+    r"\b(?:dtype=[\w.]+|shape=\([\d, ]*\))|(?:np\.)?(?:float\d+|array|tensor|Array)\(|[\[\](),;]"
+)
 # In fields of a fixed width, a minus sign may take the place of the space. Each such number has its point.
 TOUCHING = re.compile(r"(?<=[\d.])(?=[-+]\d*\.\d)")
 
@@ -24,24 +26,34 @@ TOUCHING = re.compile(r"(?<=[\d.])(?=[-+]\d*\.\d)")
 def read_numbers(path: PathLike) -> Array:
     """All numbers on the lines of a program's output that hold nothing else, in order."""
     text, _ = decode(read_bytes(Path(path)), Path(path))
-    numbers: list[float] = []
+    rows: list[list[float]] = []
     factor, begun, paused = 1.0, False, False
+    # The rows of the matrix that is being printed start at `top`. In a later block of it, `row` is the next one.
+    top = row = end = 0
     for line in text.split("\n"):
         if found := FACTOR.fullmatch(line):
             factor, begun, paused = _number(found[1]) or np.nan, False, False
-        elif COLUMNS.match(line):
+        elif found := BLOCK.fullmatch(line):
+            if int(found[1] or found[2]) == 1:
+                top = row = end = len(rows)
+            else:
+                row, end = top, len(rows) if end == top else end
             begun = paused = False
         elif not line.strip():
             paused = begun
         elif (values := _numbers_on(line)) is None or paused:
             factor, begun, paused = 1.0, False, False
-            numbers += values or []
-        else:
-            numbers += [factor * value for value in values]
-            begun = True
-    if not numbers:
+            rows += [values] if values else []
+        elif values:
+            scaled, begun = [factor * value for value in values], True
+            if row < end:
+                rows[row] += scaled
+                row += 1
+            else:
+                rows.append(scaled)
+    if not rows:
         raise InputError("the program gave no line that holds only numbers")
-    return np.array(numbers)
+    return np.concatenate(rows)
 
 
 def _numbers_on(line: str) -> list[float] | None:

@@ -1,9 +1,10 @@
-"""Find the header and the data in a grid, and read columns of numbers without ever guessing."""
+"""Find the header and the data in a grid, and read its columns without ever guessing."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
+from copy import copy
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
@@ -13,9 +14,11 @@ import numpy as np
 from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError, some
 from pcksurrogate.space import Array
-from pcksurrogate.tables.cells import is_gap, is_number, readings
-from pcksurrogate.tables.dates import as_days
+from pcksurrogate.tables.cells import is_gap, is_number, readings, split_limit
+from pcksurrogate.tables.column import Column, Heading
+from pcksurrogate.tables.dates import is_clock, is_date, localized, read_dates, zone_of, zone_within
 from pcksurrogate.tables.grid import SPACES, WORKBOOK, Grid, Row, read_grids
+from pcksurrogate.tables.header import as_label, read_header, rows_that_fit
 from pcksurrogate.tables.names import columns_called, folded
 from pcksurrogate.tables.rows import numeric_columns, select_rows
 from pcksurrogate.tables.text import misreadings
@@ -36,7 +39,11 @@ class Table:
         chosen = select_rows(grid, self.place, wanted)
         above, self.rows, self.notes = chosen.above, chosen.data, chosen.notes
         self.width = max(_filled_width(row) for row in self.rows)
-        self.labels = self._find_labels(above, chosen.header)
+        fitting = rows_that_fit(above, chosen.header, grid.separator, self.width)
+        if grid.separator != SPACES:
+            self.width = max([self.width, *(_filled_width(row) for row in fitting[-1:] if not row.comment)])
+        self.labels, units = read_header(above, fitting, chosen.header, self.width, wanted)
+        self._units, self._above = dict(enumerate(units)) | chosen.units, above
         self._require_regular_rows(above)
 
     def name(self, index: int) -> str:
@@ -73,9 +80,69 @@ class Table:
         )
 
     def column(self, column: str | int, may_be_empty: bool = False, finite: bool = True) -> Array:
-        """One value for each data row, with NaN for a gap. Unless they must be `finite`, infinity is a gap too."""
+        """One number for each data row, with NaN for a gap. Unless they must be `finite`, infinity is a gap too."""
         index = self.find(column)
-        cells = [row.cell(index) for row in self.rows]
+        return self._numbers(index, self._cells(index), may_be_empty, finite)
+
+    def measured(self, column: str | int) -> Column:
+        """A column of numbers with its unit. Some may be limits, such as "<0.5"."""
+        index = self.find(column)
+        sides, cells = zip(*map(split_limit, self._cells(index)), strict=True)
+        texts = [
+            cell if is_number(cell) else whole for cell, whole in zip(cells, self._cells(index), strict=True)
+        ]
+        return Column(
+            self._numbers(index, texts), self._heading(index), np.array(sides, float) if any(sides) else None
+        )
+
+    def read(self, column: str | int, day_first: bool | None = None) -> Column:
+        """A column of numbers, of dates or of labels, by what most of its cells hold."""
+        index = self.find(column)
+        cells = [cell for cell in self._cells(index) if not is_gap(cell)]
+        if 2 * sum(map(is_date, cells)) > len(cells):
+            try:
+                return self._dates(index, day_first)
+            except InputError as error:
+                raise InputError(f"{self.place}, {self._title(index)}: {error}") from None
+        if 2 * sum(map(is_number, cells)) >= len(cells):
+            return Column(self.column(column), self._heading(index))
+        return self.as_labels(column)
+
+    def as_labels(self, column: str | int) -> Column:
+        index = self.find(column)
+        return Column.of_labels(map(as_label, self._cells(index)), self.name(index))
+
+    def as_key(self, column: str | int, day_first: bool | None = None) -> Column:
+        """As `read`, but a column that it would refuse is one of labels."""
+        try:
+            return self.read(column, day_first)
+        except InputError:
+            return self.as_labels(column)
+
+    def only(self, kept: Array) -> Table:
+        """The table with these of its rows. The others still show how its numbers are written."""
+        part = copy(self)
+        part.rows, part._signs_in_file = [self.rows[i] for i in kept], self._signs_in_file
+        return part
+
+    def has(self, column: str | int) -> bool:
+        return 1 <= column <= self.width if isinstance(column, int) else bool(self._matches(column))
+
+    def _title(self, index: int) -> str:
+        return f"column {index + 1}" + (f" ({self.name(index)})" if self.labels[index] else "")
+
+    def _matches(self, name: str) -> list[int]:
+        return columns_called([name, *misreadings(name, self._grid.encoding)], self.labels)
+
+    def _cells(self, index: int) -> list[str]:
+        return [row.cell(index) for row in self.rows]
+
+    def _heading(self, index: int) -> Heading:
+        return Heading(self.name(index), self._units[index])
+
+    def _numbers(
+        self, index: int, cells: list[str], may_be_empty: bool = False, finite: bool = True
+    ) -> Array:
         decimal = self._decimal_of(cells)
         values = np.full(len(cells), np.nan)
         for i, (row, cell) in enumerate(zip(self.rows, cells, strict=True)):
@@ -94,37 +161,36 @@ class Table:
             raise InputError(f"{self.place}: {self._title(index)} holds no numbers.")
         return values
 
-    def days(self, column: str | int) -> Array | None:
-        """A column of dates as days since 1970; None if it holds anything else."""
-        index = self.find(column)
-        return as_days(row.cell(index) for row in self.rows)
+    def _dates(self, index: int, day_first: bool | None) -> Column:
+        cells, beside = self._cells(index), self._cells(index + 1)
+        labels = self.labels[index]
+        # Dates that repeat may be told apart by the times of day in the next column.
+        if len(set(cells)) < len(cells) and all(map(is_clock, beside)) and ":" not in "".join(cells):
+            cells, labels = (
+                list(map(" ".join, zip(cells, beside, strict=True))),
+                labels + self.labels[index + 1],
+            )
+        if (found := read_dates(cells, day_first)) is None:
+            odd = next((cell for cell in cells if not (is_date(cell) or is_gap(cell))), None)
+            what = "its dates do not all have one possible form" if odd is None else f"{odd!r} is not a date"
+            raise InputError(f"{what}. Write dates like 2024-03-13, or like 2024-03-13 15:30.")
+        days, offset = found
+        if offset is None and (zones := self._zones(labels)):
+            days, offset = localized(days, zones)
+        return Column(days, Heading(self.name(index), kind="date", offset=offset))
 
-    def has(self, column: str | int) -> bool:
-        return 1 <= column <= self.width if isinstance(column, int) else bool(self._matches(column))
-
-    def _title(self, index: int) -> str:
-        return f"column {index + 1}" + (f" ({self.name(index)})" if self.labels[index] else "")
-
-    def _matches(self, name: str) -> list[int]:
-        return columns_called([name, *misreadings(name, self._grid.encoding)], self.labels)
-
-    def _find_labels(self, above: list[Row], numbered: Row | None) -> list[list[str]]:
-        rows = [row for row in above if not re.fullmatch(r"[-=_+]{2,}", "".join(row.cells))]
-        if self._grid.separator == SPACES:
-            fitting = [row for row in rows if len(row.cells) == self.width]
-        else:
-            least = 1 + (self.width > 1)
-            fitting = [
-                row for row in rows if row is numbered or sum(map(bool, row.cells[: self.width])) >= least
-            ]
-            fitting = [
-                row for row in fitting if len(row.cells) >= self.width or self._grid.separator == WORKBOOK
-            ]
-            self.width = max([self.width, *(_filled_width(row) for row in fitting[-1:] if not row.comment)])
-        # The nearest two are a name and perhaps a unit. Comments count only where there is no other header.
-        plain = [row for row in fitting if not row.comment and (row is numbered or not row.has_numbers())]
-        header = (plain or [row for row in fitting if row.comment])[-2:]
-        return [[_as_label(row.cell(i)) for row in header if row.cell(i)] for i in range(self.width)]
+    def _zones(self, labels: list[str]) -> str | list[str] | None:
+        """What a column of zones says, or else the dates' own header, or else a line above it."""
+        for index in range(self.width):
+            cells, name = self._cells(index), self.name(index)
+            if re.search(r"(?i)(?<![a-z])tz|zone|utc.?offset", name) or all(c[:1].isupper() for c in cells):
+                # In the files of the US Geological Survey, CST is not China's.
+                cells = ["-06:00" if (name, cell) == ("tz_cd", "CST") else cell for cell in cells]
+                if any(map(zone_of, set(cells))) and ("tz" in name.lower() or all(map(zone_of, set(cells)))):
+                    return cells
+        lines = (" ".join(row.cells) for row in self._above)
+        stated = [line for line in lines if re.search(r"(?i)time ?_?zone|\b(times|dates) (are )?in\b", line)]
+        return next(filter(None, map(zone_within, [*labels, *stated])), None)
 
     def _require_regular_rows(self, above: list[Row]) -> None:
         separator, first_numeric = self._grid.separator, self.numeric_columns()[:1] == [0]
@@ -232,21 +298,22 @@ def read_table(
     return having[0]
 
 
-def _as_label(cell: str) -> str:
-    """A workbook's numbers come in full, and name a column as they are shown."""
-    return f"{float(cell):.12g}" if re.fullmatch(r"-?\d\.\d{17}e[-+]\d+", cell) else cell
-
-
 def _filled_width(row: Row) -> int:
     return max((index + 1 for index, cell in enumerate(row.cells) if cell), default=0)
 
 
 def _evident_signs(cells: list[str]) -> Counter[int]:
     """Count the cells that are numbers under one decimal sign only."""
-    return Counter(pair.index(None) ^ 1 for pair in map(readings, cells) if pair.count(None) == 1)
+    return Counter(
+        pair.index(None) ^ 1 for pair in (readings(split_limit(c)[1]) for c in cells) if pair.count(None) == 1
+    )
 
 
 def _complaint(cell: str, decimal: int | None) -> str:
+    if split_limit(cell)[0] and is_number(cell):
+        return f"{cell!r} is a limit, which only a study's measured column may hold. Write a number."
+    if split_limit(cell)[0] or re.fullmatch(r"(?i)n\.?d\.?|b\.?[dq]\.?l\.?|blq|l?lo[dq]", cell):
+        return f"{cell!r} is not a number. Write the limit itself, as in <0.5, since a gap there would bias the fit."
     if cell.startswith("=") and not is_number(cell):
         return f"the formula {cell!r} was never computed. Open the file in a spreadsheet and save it, or write values."
     if cell.startswith("(") and is_number(cell.strip("()")):

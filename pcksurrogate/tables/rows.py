@@ -15,7 +15,7 @@ from itertools import pairwise, takewhile
 import numpy as np
 
 from pcksurrogate.errors import InputError, some
-from pcksurrogate.tables.cells import is_gap, is_number, readings
+from pcksurrogate.tables.cells import is_gap, is_number, value_of
 from pcksurrogate.tables.grid import WORKBOOK, Grid, Row
 
 RULE = re.compile(r"[-=_+*~.:|─═ ]{3,}")
@@ -26,7 +26,7 @@ ATTEMPT = re.compile(
     re.IGNORECASE,
 )
 # A lone k or M may be a factor, and so may a per cent sign.
-WITH_UNIT = re.compile(r"^([-+]?[\d.,]+(?:[eE][-+]?\d+)?) (?![kM]$)((?:[^\W\d]|°)[\w/^°·-]{0,11})$")
+WITH_UNIT = re.compile(r"^([<>≤≥]? ?[-+]?[\d.,]+(?:[eE][-+]?\d+)?) (?![kM]$)((?:[^\W\d]|°)[\w/^°·-]{0,11})$")
 SUMMARY = re.compile(
     r"(?:grand |sub-?)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|median|variance"
     r"|s\.?d|st(?:andar)?d\.? ?(?:dev(?:iation)?|err(?:or)?)?|stdev|minimum|maximum|count",
@@ -45,12 +45,16 @@ COLUMN_NAME = re.compile(
 
 @dataclass(frozen=True)
 class Selection:
-    """The rows `above` the data, the `data`, and `notes` on what was left out. `header` is one that has numbers."""
+    """The rows `above` the data, the `data`, and `notes` on what was left out. `header` is one that has numbers.
+
+    `units` are those that were taken off the cells, by the index of their column.
+    """
 
     above: list[Row]
     data: list[Row]
     notes: list[str]
-    header: Row | None = None
+    header: Row | None
+    units: dict[int, str]
 
 
 def numeric_columns(rows: list[Row]) -> list[int]:
@@ -72,6 +76,7 @@ class _Selector:
         self.place, self.wanted, self.in_workbook = place, wanted, grid.separator == WORKBOOK
         self.rows = [row for row in grid.rows if not RULE.fullmatch("".join(row.cells)) or _all_gaps(row)]
         self.notes: list[str] = []
+        self.units: dict[int, str] = {}
         self.preamble = self._split_off_preamble()
         self._drop_units_from_cells()
         plain = [row for row in self.rows if row.has_numbers()]
@@ -118,7 +123,7 @@ class _Selector:
         self._report(summaries, "a summary of the rows above")
         self._report(remarks, "a remark")
         self._require_no_empty_lines(data, {row.number for row in rows})
-        return Selection(self.preamble + rows[:first], data, self.notes, header)
+        return Selection(self.preamble + rows[:first], data, self.notes, header, self.units)
 
     def _split_off_preamble(self) -> list[Row]:
         """The rows above the header that names the wanted column. A setting there may look like a measurement."""
@@ -151,8 +156,9 @@ class _Selector:
                     else row
                     for row, cell in zip(self.rows, cells, strict=True)
                 ]
+                self.units[index] = units.pop()
                 self.notes.append(
-                    f"{self.place}: column {index + 1} is read in {units.pop()}, as its cells say."
+                    f"{self.place}: column {index + 1} is read in {self.units[index]}, as its cells say."
                 )
 
     def _numbers(self, row: Row, even_in_comment: bool = False) -> int:
@@ -206,11 +212,11 @@ class _Selector:
             return False
         if COLUMN_NAME.fullmatch(re.sub(r"\s*[(\[].*", "", label)):
             return True
-        values = [_value(cell) for cell in cells]
+        values = [value_of(cell) for cell in cells]
         counted = all(value % 1 == 0 for value in values)
         if words and (re.search(r"\s\d", " " + words[0]) or not (counted or len(values) > 1)):
             return False  # It is refused for its text.
-        fractions = np.mean([_value(row.cell(i)) % 1 > 0 for row in rest for i in self.columns]) > 0.5
+        fractions = np.mean([value_of(row.cell(i)) % 1 > 0 for row in rest for i in self.columns]) > 0.5
         ordered = len(values) > 1 and len({b > a for a, b in pairwise(values)}) == 1 and counted and fractions
         apart = len(self.shapes) == 1 and len(rest) > 1 and _shape(label) not in self.shapes
         if words or (apart and counted and (ordered or fractions)):
@@ -273,7 +279,7 @@ class _Selector:
         certain = bool(SUMMARY.fullmatch(title))
         if certain and not self.named and row.cells[0]:
             return True
-        pairs = [(row.cell(i), [_value(other.cell(i)) for other in data]) for i in self.columns]
+        pairs = [(row.cell(i), [value_of(other.cell(i)) for other in data]) for i in self.columns]
         if any(_is_statistic(cell, np.array(column)) for cell, column in pairs if is_number(cell)):
             return True
         if certain or (not title and self._numbers(row) and self.named):
@@ -331,15 +337,11 @@ def _shape(label: str) -> str:
     return re.sub(r"(.)\1+", r"\1", kinds)
 
 
-def _value(cell: str) -> float:
-    return next((value for value in readings(cell) if value is not None), np.nan)
-
-
 def _is_statistic(cell: str, column: np.ndarray) -> bool:
     """Whether the cell is the sum, the mean or the like of the column, to the digits that it shows."""
     if len(column := column[np.isfinite(column)]) < 2:
         return False
-    sd, size, value = column.std(ddof=1), len(column), _value(cell)
+    sd, size, value = column.std(ddof=1), len(column), value_of(cell)
     statistics = [column.sum(), column.mean(), np.median(column), column.min(), column.max(), size]
     statistics += [sd, column.std(), sd**2, sd / np.sqrt(size)]
     decimals = len(f"{value:.10f}".rstrip("0").partition(".")[2])

@@ -4,7 +4,7 @@ A `job` plans calls and learns from their outcomes. `driver` has `calibrate`, wh
 has `Calibration`, which leaves that to the user. All that a job knows is its `state`, which `resume` stores and finds
 again. The stages are written as `tasks`: the `search`, then the `refinement`, `sampling` and `check` that `inference`
 alternates, and then `forecasting`. They see the user's model through `posterior`, and the runs through a `table`.
-`options` has every tuning constant, and `limits` those of trust.
+`options` has every tuning constant, and `limits` those of trust. `ranking` compares finished results.
 """
 
 import lazy_loader

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -34,12 +35,16 @@ def calibrate(
     *,
     data: Any = None,
     forecasts: Any = (),
+    candidates: Any = (),
     model: Builder | None = None,
+    jacobian: bool = False,
+    coarse: Simulator | None = None,
+    coarse_runs: int = 5000,
     previous: Any = None,
     exact: int = 0,
     draws: int = 1000,
-    log_likelihood: bool = False,
-    posterior_predictive: bool = False,
+    log_likelihood: bool | None = None,
+    posterior_predictive: bool | None = None,
     workers: int | None = None,
     asynchronous: bool = False,
     executor: Executor | None = None,
@@ -62,10 +67,11 @@ def calibrate(
     bounds : dict or (d, 2) array
         ``{name: (low, high)}``, or ``(low, high, "log")``. The prior is uniform within them. One number
         fixes a parameter. A dict gives the ``"bounds"`` with a ``"unit"``, and with a prior that is cut off at
-        them: ``"normal": (mean, sd)`` or ``"lognormal": (median, factor)``.
+        them: ``"normal": (mean, sd)`` or ``"lognormal": (median, factor)``. With such a prior, the bounds may be
+        left out.
     observed : (m,) array
-        The measurements. NaN marks a gap. If they are a labelled pandas Series, outputs and `sigma` with
-        the same labels are put in their order.
+        The measurements. NaN marks a gap, and a text such as ``"<0.5"`` a limit. If they are a pandas Series,
+        outputs and `sigma` with labels are matched to them by those.
     sigma : float or (m,) array, optional
         The standard deviation of their independent Gaussian errors. By default it is inferred.
     runs : int
@@ -80,15 +86,28 @@ def calibrate(
     data : dict or list of dict, optional
         In place of `observed` and `sigma`, one dict for each measured column. Each has ``"observed"``, and may
         have ``"name"``, ``"sigma"``, ``"transform"``, ``"correlated"``, ``"robust"``, ``"set"``, ``"output"``,
-        ``"output_x"`` and ``"output_file"``, as a study file's tables do. Its ``"x"`` holds the places of the
-        data, onto which the simulator's column ``"output_x"`` is interpolated.
+        ``"output_x"``, ``"output_file"``, ``"where"``, ``"zone"`` and ``"day_first"``, as a study file's tables do.
+        Its ``"x"`` holds the places of the data, onto which the simulator's column ``"output_x"`` is interpolated.
     forecasts : dict or list of dict, optional
         Outputs to predict, each with any of ``"name"``, ``"set"``, ``"output"``, ``"output_file"``,
-        ``"output_x"`` and ``"at"``. They come back in the result's ``forecasts``.
+        ``"output_x"``, ``"where"``, ``"zone"``, ``"day_first"`` and ``"at"``. They come back in the result's
+        ``forecasts``.
+    candidates : dict or list of dict, optional
+        Measurements that you could make next. Each has a forecast's keys, and the ``"sigma"`` and any ``"transform"``
+        of its errors. The result's ``candidates`` says what each would tell.
     model : callable, optional
         Your own priors and likelihood, in place of `observed` and `sigma`. It is called as
-        ``model(op)`` inside a PyMC model, and must apply that `SurrogateOp` to one vector of the
-        parameters. The prior is cut off at the bounds.
+        ``model(op)`` inside a PyMC model, and applies that Op to a vector of the parameters, or to
+        several rows of them, as for `sample`. The prior is cut off at the bounds.
+    jacobian : bool
+        The simulator returns a pair ``(outputs, jacobian)``. The second is shaped (m, d), over all parameters in their
+        own units, or is a dict of such for named outputs. A `UMBridge` server is asked for it. It is tested against
+        differences once, and then saves most of the runs.
+    coarse : callable, optional
+        A cheap, biased version of the simulator, such as one on a coarse mesh. It guides the search and shapes the
+        surrogate, but only the simulator's own runs make the check. If it misleads, a warning says so.
+    coarse_runs : int
+        The most runs of that model. They do not count towards `runs`.
     previous : Result, xarray.Dataset or (X, y), optional
         Runs that you already have. Pass an untrusted result to continue it. One of them is repeated, and they
         are refused if the simulator answers otherwise. A row of y with nothing but NaN is no run.
@@ -96,9 +115,10 @@ def calibrate(
         Correct the posterior to the simulator's own: run it on this many draws, out of `runs`,
         and resample them by their importance weights. That is also done unasked, where it is the cheapest way to trust.
     draws : int
-        The draws in each of four chains.
-    log_likelihood, posterior_predictive : bool
-        Add these groups to the result's ``idata``.
+        The draws in each of four chains, up to 250,000.
+    log_likelihood, posterior_predictive : bool, optional
+        Whether the result's ``idata`` has these groups. By default it does if each has at most two million numbers,
+        which is 500 data for the default draws.
     workers : int, optional
         Local processes that run the simulator; -1 is one for each core. With an `executor`, the
         number of runs that it can make at once.
@@ -108,7 +128,8 @@ def calibrate(
     executor : concurrent.futures.Executor, optional
         Runs the simulator instead, such as a Dask client's ``get_executor()``.
     timeout : float, optional
-        Seconds after which a run of a Python function is ended, and has failed.
+        Seconds after which a run of a Python function is ended, and has failed. The only `executor` that can do so is
+        Dask's.
     store : path, optional
         An SQLite file that keeps each run as it ends, and the job's state. The same call then resumes.
     retry_failed : bool
@@ -134,7 +155,11 @@ def calibrate(
         *(bounds, observed, sigma, runs, sampler, random_seed),
         data=data,
         forecasts=forecasts,
+        candidates=candidates,
         model=model,
+        jacobian=jacobian,
+        coarse=coarse,
+        coarse_runs=coarse_runs,
         previous=previous,
         exact=exact,
         draws=draws,
@@ -149,11 +174,16 @@ def calibrate(
     placement = {"workers": workers, "executor": executor, "timeout": timeout}
     earlier = {"store": store, "previous": question.previous, "retry_failed": retry_failed}
     engine = Engine(simulator, question.domain, question.runs, expected=expected, **placement, **earlier)  # type: ignore[arg-type]
-    with keeping_runs(engine), progress_bar(question.runs, progress, lines=True) as report:
+    with (
+        keeping_runs(engine),
+        progress_bar(question.runs, progress, lines=True) as report,
+        ExitStack() as stack,
+    ):
         engine.test_previous(question.previous)
         # The calls that were in flight when an earlier attempt ended are made again, if the job still wants them.
         engine.log.asked.clear()
-        job = Job(question, engine.log, engine.workers)
+        job = Job(question, engine.log, engine.workers, {"workers": workers, "executor": executor})
+        stack.callback(job.release_coarse)
         show = _throttled(job, report) if progress else lambda: None
         engine.on_call = show
 

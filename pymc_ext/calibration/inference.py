@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pcksurrogate.space import Array
-from pymc_ext.calibration.check import Answer, Comparison, SimulatorNoise, runs_to_check
+from pcksurrogate.space import MANY_INPUTS, Array
+from pymc_ext.calibration.check import Answer, Comparison, SimulatorNoise, choose_draws, runs_to_check
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.limits import FEWEST_DRAWS, FEWEST_FOR_UNSURE
 from pymc_ext.calibration.options import log_decision
@@ -72,7 +72,7 @@ class RefineAndCheck(Task):
             self.context.options,
             np.transpose(self.errors[-self.context.options.trend_rounds :]),
         )
-        base = options.round_runs * self.context.domain.dimension
+        base = options.round_runs * self.context.directions
         rate = options.fastest_decay
         if len(runs) == options.trend_rounds and np.ptp(runs):
             rate = np.clip(
@@ -83,7 +83,7 @@ class RefineAndCheck(Task):
 
     def _round_size(self, growth: float) -> int:
         context, refinement = self.context, self.refinement
-        each = context.options.round_runs * context.domain.dimension
+        each = context.options.round_runs * context.directions
         return int(each * len(refinement.modes) + growth * refinement.runs)
 
     @property
@@ -103,9 +103,10 @@ class RefineAndCheck(Task):
             return False
         runs, (count, share) = self._long_check, self._next_round
         other, is_last_chance = count + self._runs_to_check(share * error), count + runs > context.left
-        return runs <= options.optimism * context.left and (
-            runs + options.for_accuracy < other or is_last_chance
-        )
+        # The largest weights have a say in every one of many variables, and each attempt takes minutes of sampling.
+        is_hasty = context.domain.dimension > MANY_INPUTS and error > options.ready_among_many
+        is_cheaper = runs + options.for_accuracy < other and not is_hasty
+        return runs <= options.optimism * context.left and (is_cheaper or is_last_chance)
 
     @property
     def _is_accurate(self) -> bool:
@@ -249,7 +250,7 @@ class RefineAndCheck(Task):
         no_runs = self.count <= 0 or self._left < max(context.question.exact, FEWEST_DRAWS)
         # More runs seldom help the sampler.
         no_use = self.sampler_failures >= options.sampler_attempts or self.noise.is_hopeless
-        if not reasons or no_runs or no_use:
+        if not reasons or no_runs or no_use or answer.cut_off:
             return None
         self.ready = min(self.ready, self.uncertainty.error * options.stricter)
         self.next_long_check = self.refinement.runs + 1
@@ -269,7 +270,9 @@ class RunCheck(Task):
 
     def start(self) -> Step:
         context, x = self.refinement.context, self.answer.x
-        rows, design = self.answer.choose_rows(self.count, self.refinement.rng)
+        rows, design = choose_draws(
+            self.answer.scores, self.answer.rows, self.count, self.refinement.rng, self.answer.asked
+        )
         # The surrogate must have seen none.
         fresh = np.array([context.log.run_at(point) is None for point in x[rows]], bool)
         self.rows, self.design = rows[fresh], design[fresh]
@@ -300,4 +303,5 @@ def sample_answer(
     ridges, asked = len(uncertainty.open_ridges) + open_ends, bool(question.exact)
     answer = Answer(refinement.patches, sampled, x, scores, uncertainty.hidden, ridges, asked, nothing)
     hidden, ridges = uncertainty.after_long_check
-    return replace(answer, after_long_check=(hidden, ridges + open_ends))
+    cut_off = np.array(context.domain.names)[question.parameters.cutting_sides(x).any(axis=0)].tolist()
+    return replace(answer, after_long_check=(hidden, ridges + open_ends), cut_off=cut_off)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pcksurrogate._support import PathLike
 from pcksurrogate.errors import whole_number
-from pcksurrogate.simulators import Call, RunLog, RunStore, count_workers, read_told
+from pcksurrogate.simulators import Call, RunLog, RunStore, Simulator, count_workers, read_told
 from pymc_ext.calibration.job import Job
 from pymc_ext.calibration.posterior import Builder
 from pymc_ext.calibration.question import Question
@@ -34,7 +34,11 @@ class Calibration:
     asynchronous : bool
         By default new calls come only when all earlier ones have been told, and the result does not depend on
         the order or the timing of that. If True, `ask` gives calls as soon as any are worth making.
-    data, forecasts, model, previous, exact, draws, log_likelihood, posterior_predictive, store, retry_failed
+    coarse, coarse_runs
+        As for `calibrate`. The job runs that model itself, in this process, while it plans new calls.
+    data, forecasts, candidates, model, jacobian, exact, draws, log_likelihood, posterior_predictive
+        As for `calibrate`.
+    previous, store, retry_failed
         As for `calibrate`. There is no simulator here on which to test stored or `previous` runs.
 
     Examples
@@ -58,12 +62,16 @@ class Calibration:
         *,
         data: Any = None,
         forecasts: Any = (),
+        candidates: Any = (),
         model: Builder | None = None,
+        jacobian: bool = False,
+        coarse: Simulator | None = None,
+        coarse_runs: int = 5000,
         previous: Any = None,
         exact: int = 0,
         draws: int = 1000,
-        log_likelihood: bool = False,
-        posterior_predictive: bool = False,
+        log_likelihood: bool | None = None,
+        posterior_predictive: bool | None = None,
         workers: int | None = None,
         asynchronous: bool = False,
         store: PathLike | None = None,
@@ -73,7 +81,11 @@ class Calibration:
             *(bounds, observed, sigma, runs, sampler, random_seed),
             data=data,
             forecasts=forecasts,
+            candidates=candidates,
             model=model,
+            jacobian=jacobian,
+            coarse=coarse,
+            coarse_runs=coarse_runs,
             previous=previous,
             exact=exact,
             draws=draws,
@@ -156,6 +168,7 @@ class Calibration:
             try:
                 yield self._job
             finally:
+                self._job.release_coarse()
                 if self._job.log.store is not None:
                     self._job.log.store.unlock()
 

@@ -7,8 +7,10 @@ the result. An asynchronous job moves on whenever a worker is free.
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +21,13 @@ from pymc_ext.calibration import planning, resume
 from pymc_ext.calibration.checkpoint import Checkpoint, only
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.inference import sample_answer
-from pymc_ext.calibration.options import Options
+from pymc_ext.calibration.options import Options, log_decision
 from pymc_ext.calibration.preparation import CountOutputs, outputs_shown, set_up
 from pymc_ext.calibration.question import Question
 from pymc_ext.calibration.refinement import Refinement
-from pymc_ext.calibration.result import Result, conclude
+from pymc_ext.calibration.result import Result, conclude, conclude_specimens
 from pymc_ext.calibration.search import Search
+from pymc_ext.calibration.specimens import ShareSurrogate
 from pymc_ext.calibration.state import State
 from pymc_ext.calibration.status import Status
 from pymc_ext.calibration.tasks import Stage
@@ -39,9 +42,11 @@ class Job:
 
     options = Options()
 
-    def __init__(self, question: Question, log: RunLog, workers: int) -> None:
+    def __init__(
+        self, question: Question, log: RunLog, workers: int, placement: Mapping[str, Any] | None = None
+    ) -> None:
         self.log, self.workers = log, workers
-        self._context = Context(question, log, self.options, workers)
+        self._context = Context(question, log, self.options, workers, placement)
         self._asynchronous = question.asynchronous
         self._state: State | None = None
         self._header: resume.Header
@@ -72,17 +77,24 @@ class Job:
         with self._working() as state:
             if not state.done:
                 return self._answer_so_far(state)
-            assert state.inference is not None and state.inference.answer is not None
-            forecasts = {
-                task.name: task.forecast for task in state.forecasts or () if task.forecast is not None
-            }
-            answer, summary = state.inference.answer, state.inference.findings.summary
             checkpoint = self._header_parts | resume.encode_state(state)
+            if state.specimens is not None and state.specimens.answer is not None:
+                return conclude_specimens(
+                    self._context, state.specimens.answer, self._all_runs(state), state.seed, checkpoint
+                )
+            assert state.inference is not None and state.inference.answer is not None
+            forecasts = {task.name: task.predicted() for task in state.forecasts or ()}
+            answer, summary = state.inference.answer, state.inference.findings.summary
             return conclude(
                 self._context, answer, summary, self._all_runs(state), state.seed, forecasts, checkpoint
             )
 
+    def release_coarse(self) -> None:
+        if self._context.coarse is not None:
+            self._context.coarse.release()
+
     def close(self) -> None:
+        self.release_coarse()
         if self.log.store is not None:
             self.log.store.close()
 
@@ -117,8 +129,13 @@ class Job:
     def _advance(self, state: State, free: int) -> None:
         """Go on until the job must wait for outputs, or has planned calls for these `free` workers."""
         context, log = self._context, self.log
-        while not state.done and (self._asynchronous or not log.unfinished):
+        while True:
+            self._begin_anew_if_needed(state)
+            if state.done or (log.unfinished and not self._asynchronous):
+                break
             moved = self._take_in(state) | self._hand_back(state, without_stragglers=False)
+            if moved and self._begin_anew_if_needed(state):
+                continue
             room = context.batch_size
             if self._asynchronous:
                 room = -(-(free - len(log.queued)) // context.calls_per_run)
@@ -128,6 +145,21 @@ class Job:
             if not (moved or planned):
                 break
             self._unsaved = True
+
+    def _begin_anew_if_needed(self, state: State) -> bool:
+        """Search a larger box, or let chains replace the descents. All runs so far then count as earlier ones."""
+        box, has_funnel = state.outgrown_box(), state.has_met_funnel()
+        if box is None and not has_funnel:
+            return False
+        box = self._header.box if box is None else box
+        log_decision("Beginning anew, %s.", "with chains" if has_funnel else "in a larger box")
+        self._context.reset(box, has_funnel)
+        self._header = replace(self._header, setup=None, box=box)
+        self._header_parts, self._before_failures = resume.encode_header(self._header), {}
+        self._unsaved = True
+        vars(state).update(vars(State.beginning(self._context, state.seed)))
+        resume.cancel_unwanted_calls(state)
+        return True
 
     def _take_in(self, state: State) -> bool:
         """Show the stages the runs that have ended."""
@@ -174,9 +206,9 @@ class Job:
                 planned += planning.plan(context, batch, most - (planned - before), cohort, skip_unpaid)
             return planned - before
 
-        if state.search is None:
+        if not state.has_begun:
             moved, starved = self._set_up(state), False
-        elif state.findings is None:
+        elif state.search is not None and state.findings is None:
             room -= plan(state.search, room, skip_unpaid=False)
             batches = state.search.batches
             unpaid = room > 0 and any(batch.unplanned for batch in batches)
@@ -187,7 +219,7 @@ class Job:
         else:
             moved = state.move_on(search_is_starved=False, has_room=True)
         plan(state.errands, sys.maxsize)
-        if state.findings is None:
+        if state.findings is None and state.specimens is None:
             allowance = int(context.options.overlap_share * context.question.runs) - state.overlap_runs
             state.overlap_runs += plan(state.refining, min(room, allowance))
         else:
@@ -216,6 +248,10 @@ class Job:
         self._header_parts, self._before_failures = resume.encode_header(self._header), {}
         # What counts as a failure depends on the model, which is known only now.
         state.runs = {run: self.log.run(run).failed for run in state.runs}
+        if context.has_rows:
+            context.add_to_table(list(state.runs))
+            state.begin_specimens(ShareSurrogate.beginning(context, state.rng))
+            return True
         context.add_to_table(list(state.runs)[: state.earlier])
         state.search = Search.beginning(context, len(context.table.x), state.streams[2])
         context.add_to_table(list(state.runs)[state.earlier :])
@@ -231,12 +267,16 @@ class Job:
     def _answer_so_far(self, state: State) -> Result:
         """It works on a copy of the state and the table, so that asking for it changes nothing."""
         context, runs, error = self._context, self._all_runs(state), _no_answer_yet(self.log)
-        if state.search is None:
+        if not state.has_begun:
             raise error
-        table, scale, copy = context.table, context.landscape.scale, resume.copy_of(state)
-        assert copy.search is not None
+        table, copy = context.table, resume.copy_of(state)
         try:
             context.add_to_table(runs[len(state.runs) :])
+            if copy.specimens is not None:
+                if (so_far := copy.specimens.answer_so_far()) is None:
+                    raise error
+                return conclude_specimens(context, so_far, runs, state.seed, None)
+            assert copy.search is not None
             findings = copy.findings or copy.search.findings()
             if findings is None or np.sum(~context.table.failed) < 3:
                 raise error
@@ -249,7 +289,9 @@ class Job:
         except NoMass:
             raise error from None
         finally:
-            context.table, context.landscape.scale = table, scale
+            context.table = table
+            if state.scale is not None:
+                context.landscape.scale = state.scale
 
 
 def _no_answer_yet(log: RunLog) -> InputError:

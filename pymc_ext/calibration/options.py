@@ -100,6 +100,22 @@ class Options:
     # It has stalled if this many batches together gain too little. They do about what two serial Jacobians do.
     stalled_batches: int = 5
 
+    # ---- Jacobians and coarse models
+    # With either, a run counts for this many in a design or a round.
+    guided_worth: int = 4
+    # A coarse model is tried on this many runs. It misleads, there or in a step, if it misses the simulator's changes
+    # by this share of them.
+    coarse_trial: int = 6
+    coarse_miss: float = 0.5
+    # A descent differences the simulator after so many such steps, and does without the model after so many in all.
+    misled_for_differences: int = 3
+    most_misled: int = 9
+    # The search may take this share of its budget. Each fit of a mode adds this many of its runs for each input and for
+    # two more, up to this many in all.
+    coarse_search_share: float = 0.6
+    coarse_round: int = 12
+    most_coarse_rows: int = 1000
+
     # ---- The prior
     prior_draws: int = 4000
     # Its mass within the bounds is weighed with this many draws, which gives it to about half a per cent.
@@ -160,6 +176,11 @@ class Options:
     # leaves the other this share of the rest, if that one has more to do.
     first_turn: tuple[float, float] = (0.45, 0.75)
     next_turn: float = 0.4
+
+    # Inputs without bounds get a larger box only while this many runs are left for each input.
+    runs_to_widen: int = 10
+    # A hierarchy's usual scales are judged from this many draws of the prior.
+    funnel_draws: int = 50
 
     # ---- The search: descents
     # The trust region's half-width: at first, at most, and when a descent gives up.
@@ -309,6 +330,8 @@ class Options:
     surrogate_radius: float = 0.02
     seed_depth: float = 7.0
     ridge_turns: int = 2
+    # Of many inputs, only so many are profiled there: those that the data inform most.
+    informed_profiles: int = 5
 
     # ---- The refinement: rounds
     # A round has this many runs for each input of each mode, and this share of the runs of the rounds before it. Once
@@ -448,6 +471,8 @@ class Options:
     ready: float = 0.2
     ready_to_correct: float = 0.4
     stricter: float = 0.7
+    # With many inputs, a longer check waits for this error, for as long as it can still be paid for.
+    ready_among_many: float = 0.6
     # The error's fall is judged from this many rounds, as a power of the runs between these two.
     trend_rounds: int = 3
     slowest_decay: float = 0.3
@@ -474,6 +499,76 @@ class Options:
     slow_rounds: int = 6
     hopeless_noise: float = 2.0
 
+    # `check_posterior` also runs this many draws, moved outwards by this much over the root of the variables' number.
+    outer_probes: int = 16
+    probe_inflation: float = 2.0
+
+    # ---- Several rows: the survey
+    # Its first design has this many runs for each input, and for one more. It grows, up to this share of the budget,
+    # until the rough surrogate meets its limit. That has at most this many runs.
+    survey_design: int = 10
+    survey_share: float = 0.25
+    survey_rows: int = 200
+    # The chains of one survey that are annealed, and those that start far apart. Their starts are chosen among this
+    # many draws of the prior, in which the specimens' own variables and the others are scaled by these factors.
+    survey_starts: tuple[int, int] = (3, 4)
+    distant_candidates: int = 30
+    start_inflation: tuple[float, float] = (0.3, 1.5)
+    # The most surveys that are made until enough chains agree.
+    most_surveys: int = 4
+    # The powers of the likelihood through which a chain goes, with this many draws for each.
+    annealing: tuple[float, ...] = (0.003, 0.02, 0.1, 0.3)
+    annealing_draws: int = 24
+    # Two chains are in one mode if no mean differs by this many of their combined sds.
+    same_mode_sds: float = 3.0
+    # The error of a chain's log mass, over the root of the number of variables.
+    mass_noise: float = 0.25
+    # So many other modes are weighed by SMC.
+    most_weighed: int = 3
+
+    # ---- Several rows: rounds
+    # On a new surrogate a chain makes this many draws at a time, at most this many times, and then this many to keep.
+    settling_draws: int = 32
+    most_settlings: int = 8
+    cloud_draws: int = 100
+    # In the rounds, a wall gives way by the inverse of this, in widths of the box. To get inside, it begins this many
+    # times that far in.
+    wall_stiffness: float = 100.0
+    wall_margin: float = 3.0
+    # A region reaches this many times as far as its farthest row, and holds this many runs for each input and one more.
+    cloud_margin: float = 1.2
+    cloud_runs: int = 4
+    # A mode uses another's surrogate if this share of its rows lies in that one's region.
+    hosted_share: float = 0.98
+    # Errors are judged at this many rows. Runs are placed among at most this many, half of which are moved outwards by
+    # this factor, and prefer those near large errors by this power.
+    cloud_rows: int = 1000
+    most_candidates: int = 4000
+    cloud_inflation: float = 1.5
+    error_power: float = 0.4
+    # After this many rounds, a large error no longer keeps a mode that lies far down and has stopped rising.
+    patient_rounds: int = 3
+    # However well its error bars have held, they are scaled by no less than this.
+    least_error_factor: float = 0.5
+    # A check is tried once the log-likelihood's expected error is this small. It has a run for each row, within these
+    # limits. A row is hidden beyond this many times its region's radius.
+    specimens_ready: float = 0.08
+    row_check_runs: tuple[int, int] = (48, 120)
+    hidden_radius: float = 1.3
+    # After a check has failed, the next waits until the runs have grown by this factor.
+    recheck_growth: float = 1.4
+
+    # ---- Several rows: sampling
+    # The geometry for the record is fitted to this many draws. NUTS then tunes only its step, for this many.
+    geometry_draws: int = 400
+    step_tuning: int = 100
+    specimens_acceptance: float = 0.8
+    deepest_tree: int = 7
+    # The particles of each run of SMC. So many of their moves at the end count as draws, and so many more for each
+    # variable, since the largest of many chance differences is large.
+    hamiltonian_particles: int = 64
+    hamiltonian_moves: tuple[float, float] = (12, 0.02)
+
     # ---- Forecasts
     # Each batch has this many typical draws, and this many extreme ones. No more typical ones than this are run.
     typical_draws: int = 24
@@ -485,6 +580,9 @@ class Options:
     forecast_margin: float = 1.3
     # Outputs are fitted in the logarithm if they are positive, and span more than this factor.
     wide_range: float = 4.0
+    # Candidates are judged at no more draws than this, and by a forecast's sd at no more rows than this.
+    most_kept_draws: int = 4000
+    most_kept_rows: int = 40
 
 
 RULES = tuple(entry.name for entry in fields(Options) if entry.metadata)

@@ -80,7 +80,7 @@ def duplicate_stragglers(context: Context, batch: Batch, room: int, cohort: int)
 def _attempt(context: Context, batch: Batch, x: Array, cohort: int) -> Attempt:
     run, call = context.log.plan(x.copy(), batch.purpose), None
     if batch.forecast is not None:
-        call = context.log.plan_call(context.question.forecasts[batch.forecast], x, batch.purpose)
+        call = context.log.plan_call(context.question.predictions[batch.forecast], x, batch.purpose)
     return Attempt(run, call, cohort)
 
 

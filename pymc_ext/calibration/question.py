@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,14 +13,22 @@ import numpy as np
 from pcksurrogate.errors import InputError, whole_number
 from pcksurrogate.simulators import Expected, Previous, Request, digest, from_user
 from pcksurrogate.space import Domain
-from pcksurrogate.surrogate import require_few_inputs, require_few_outputs
+from pcksurrogate.surrogate import require_few_outputs, require_few_parameters
 from pymc_ext.calibration.checkpoint import Checkpoint
+from pymc_ext.calibration.coarse import Coarse
 from pymc_ext.calibration.limits import LEAST_CORRECTED_SIZE
-from pymc_ext.calibration.posterior import Builder
-from pymc_ext.model import Observations, Parameters, read_forecasts, standard_model
+from pymc_ext.calibration.posterior import Builder, OwnModel
+from pymc_ext.model import (
+    Candidate,
+    Observations,
+    Parameters,
+    read_candidates,
+    read_forecasts,
+    standard_model,
+)
 
 SAMPLERS = ("auto", "dram", "nuts", "nutpie", "smc")
-FEWEST_RUNS = 5
+FEWEST_RUNS, MOST_DRAWS = 5, 250_000
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Question:
     listed: bool
     builder: Builder
     forecasts: dict[str, Request]
+    candidates: dict[str, Candidate]
     previous: Previous
     continued: tuple[np.ndarray, Checkpoint] | None
     runs: int
@@ -51,10 +61,12 @@ class Question:
     seed: int | None
     exact: int
     draws: int
-    log_likelihood: bool
-    posterior_predictive: bool
+    log_likelihood: bool | None
+    posterior_predictive: bool | None
     workers: int | None
     asynchronous: bool
+    jacobian: bool
+    coarse: Coarse | None
 
     @classmethod
     def read(
@@ -68,22 +80,29 @@ class Question:
         *,
         data: Any = None,
         forecasts: Any = (),
+        candidates: Any = (),
         model: Builder | None = None,
         previous: Any = None,
         exact: int = 0,
         draws: int = 1000,
-        log_likelihood: bool = False,
-        posterior_predictive: bool = False,
+        log_likelihood: bool | None = None,
+        posterior_predictive: bool | None = None,
         workers: int | None = None,
         asynchronous: bool = False,
+        jacobian: bool = False,
+        coarse: Any = None,
+        coarse_runs: int = 5000,
     ) -> Question:
         parameters = Parameters.read(bounds)
-        require_few_inputs(domain := parameters.domain)
+        require_few_parameters(domain := parameters.domain)
         measured = _observations(parameters, observed, sigma, data, model)
-        wanted = read_forecasts(
-            () if forecasts is None else forecasts, domain, measured.requests if measured else ()
-        )
+        wanted = read_forecasts(forecasts, domain, measured.requests if measured else ())
+        possible = read_candidates(candidates, domain, measured, wanted)
         runs, exact = whole_number("runs", runs, FEWEST_RUNS), whole_number("exact", exact, 0)
+        if (draws := whole_number("draws", draws, 10)) > MOST_DRAWS:
+            raise InputError(
+                f"draws is {draws}, and the limit is {MOST_DRAWS} in each chain. A thousand usually do."
+            )
         if sampler not in SAMPLERS:
             raise InputError(f"sampler must be one of {SAMPLERS}, not {sampler!r}.")
         if sampler == "nutpie" and find_spec("nutpie") is None:
@@ -92,8 +111,9 @@ class Question:
             raise InputError(
                 f"exact must be above {LEAST_CORRECTED_SIZE} and leave some of the {runs} runs; it is {exact}."
             )
-        if not isinstance(asynchronous, bool | np.bool_):
-            raise InputError(f"asynchronous must be True or False, not {asynchronous!r}.")
+        for name, flag in (("asynchronous", asynchronous), ("jacobian", jacobian)):
+            if not isinstance(flag, bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {flag!r}.")
         earlier = from_user(previous, domain, measured.labels if measured else None).without_empty_rows()
         checkpoint = getattr(previous, "checkpoint", None)
         return cls(
@@ -102,56 +122,97 @@ class Question:
             data is not None,
             model or partial(standard_model, parameters=parameters, data=measured),  # type: ignore[arg-type]
             wanted,
+            possible,
             earlier,
             (previous.runs["x"].to_numpy(), checkpoint) if checkpoint else None,
             runs,
             sampler,
             _seed(random_seed, previous),
             exact,
-            whole_number("draws", draws, 10),
+            draws,
             log_likelihood,
             posterior_predictive,
             workers,
             bool(asynchronous),
+            bool(jacobian),
+            Coarse.read(coarse, coarse_runs),
         )
 
     @property
     def domain(self) -> Domain:
         return self.parameters.domain
 
+    @property
+    def may_have_rows(self) -> bool:
+        """Whether the method for several rows could answer it."""
+        return self.data is None and not (self.exact or self.predictions or self.coarse)
+
+    @cached_property
+    def predictions(self) -> dict[str, Request]:
+        """The forecasts by their names, and the candidates' outputs, which are forecast too, by their keys."""
+        return self.forecasts | {own.request.key: own.request for own in self.candidates.values()}
+
     def expected(self) -> Expected:
         """What a run must give."""
-        requests = list(self.forecasts.values())
-        return Expected(forecasts=requests) if self.data is None else self.data.expected(requests)
+        requests = list(self.predictions.values())
+        if self.data is not None:
+            return replace(self.data.expected(requests), jacobian=self.jacobian)
+        return Expected(
+            math.prod(self.builder.op.shape) if isinstance(self.builder, OwnModel) else None,
+            forecasts=requests,
+            jacobian=self.jacobian,
+        )
+
+    def within(self, box: np.ndarray) -> Question:
+        """The same, with the posterior sought between these (2, d) ends."""
+        parameters = self.parameters.within(*box)
+        if self.data is None:
+            return replace(self, parameters=parameters)
+        builder = partial(standard_model, parameters=parameters, data=self.data)
+        return replace(self, parameters=parameters, builder=builder)
 
     def settings(self, seed: int) -> dict[str, Any]:
         """What a result keeps, so that it can be repeated."""
         settings = self.parameters.as_settings() | {"runs": self.runs, "sampler": self.sampler}
         settings |= {"random_seed": seed, "exact": self.exact, "draws": self.draws, "workers": self.workers}
+        if self.data is None:
+            settings["own_model"] = True
         if self.asynchronous:
             settings["asynchronous"] = True
+        if self.jacobian:
+            settings["jacobian"] = True
+        if self.coarse is not None:
+            settings["coarse_runs"] = self.coarse.runs
         if self.parameters.units:
             settings["units"] = self.parameters.units
         return settings
 
     def posterior_digest(self) -> str:
         """A hash of the priors and the data. The user's own model is code, and is compared by its values instead."""
-        return digest([repr(self.parameters.as_settings()), *(self.data.fingerprint() if self.data else [])])
+        limits = self.parameters.limits
+        # The limits of the user's own model come from its prior, and so may differ in the last digit.
+        parameters = self.parameters.within(limits.low, limits.high)
+        described = (
+            parameters.domain.names if parameters.outer and self.data is None else parameters.as_settings()
+        )
+        parts = [repr(described), *(self.data.fingerprint() if self.data else [])]
+        return digest([*parts, "jacobian"] if self.jacobian else parts)
 
     def changeable(self) -> Settings:
-        described = (
-            (
-                name,
-                sorted(r.conditions.items()),
-                r.output,
-                r.file,
-                r.x_name,
-                r.needs_x,
-                np.asarray(r.x).tolist(),
-            )
-            for name, r in self.forecasts.items()
-        )
-        return Settings(self.runs, (self.sampler, self.draws, self.exact), digest(map(repr, described)))
+        described = (describe_request(*entry) for entry in self.predictions.items())
+        return Settings(self.runs, (self.sampler, self.draws, self.exact), digest(described))
+
+
+def describe_request(name: str, request: Request) -> str:
+    """All that bears on a forecast."""
+    outputs = (
+        sorted(request.conditions.items()),
+        request.output,
+        request.file,
+        request.x_name,
+        request.needs_x,
+    )
+    return repr((name, *outputs, np.asarray(request.x).tolist(), *request.meaning()))
 
 
 def _seed(given: Any, previous: Any) -> int | None:
@@ -174,7 +235,8 @@ def _observations(
             )
         if not callable(model) or hasattr(model, "free_RVs"):
             raise InputError(
-                "model must be a function that takes the Op and adds variables to the model in context."
+                "model must be a function that takes the Op and adds variables to the model in context. For a PyMC "
+                "model that holds a SimulatorOp, use sample."
             )
         return None
     if data is not None and (observed is not None or sigma is not None):
@@ -187,5 +249,5 @@ def _observations(
         else Observations.from_entries(data, parameters.domain)
     )
     require_few_outputs(len(found.values))
-    found.require_usable_names(parameters.domain.names)
+    found.require_usable_names(parameters.names_taken)
     return found

@@ -29,11 +29,12 @@ SIGNED_DRAWS, SIGNED_LIKELIHOODS = 200, 4
 
 @dataclass(eq=False)
 class Header:
-    """What a state rests on. It changes only once, when the job is set up."""
+    """What a state rests on. It changes when the job is set up, and when inputs without bounds outgrow their `box`."""
 
     seed: int
     posterior_digest: str
     setup: Setup | None = None
+    box: Array | None = None
 
 
 def encode_header(header: Header) -> Checkpoint:
@@ -43,9 +44,9 @@ def encode_header(header: Header) -> Checkpoint:
 def encode_state(state: State, title: str = STATE) -> Checkpoint:
     context = state.context
     if context.is_set_up:
-        best = context.best_run()
-        outputs = np.ones(len(context.landscape.scale)) if best is None else best.outputs
-        state.scale, state.signature = context.landscape.scale, (outputs, _signature(context, outputs))
+        outputs = _outputs_to_sign(context)
+        state.scale = None if context.has_rows else context.landscape.scale
+        state.signature = outputs, _signature(context, outputs)
     return encode(title, state, _external(context))
 
 
@@ -93,9 +94,8 @@ def _usable_states(
     context: Context, header: Header, checkpoint: Mapping[str, bytes], points: Array | None
 ) -> Iterator[State]:
     """If the runs have new ids, `points` has theirs, in the order in which the state saw them."""
-    if header.setup is None:
-        context.reset()
-    elif not set_up_again(context, header.setup):
+    context.reset(header.box)
+    if header.setup is not None and not set_up_again(context, header.setup):
         return
     for title in (STATE, BEFORE_FAILURES):
         try:
@@ -104,13 +104,10 @@ def _usable_states(
             continue
         if points is not None:
             _renumber(state, points)
-        if (
-            (state.search is None) == (header.setup is None)
-            and _has_its_runs(state)
-            and _has_its_model(state)
-        ):
-            if header.setup is not None:
+        if state.has_begun == (header.setup is not None) and _has_its_runs(state) and _has_its_model(state):
+            if state.scale is not None:
                 context.landscape.scale = state.scale
+            if header.setup is not None:
                 context.add_to_table(list(state.runs))
             yield state
 
@@ -140,16 +137,34 @@ def _has_its_model(state: State) -> bool:
     if state.signature is None:
         return True
     outputs, values = state.signature
-    return bool(np.allclose(_signature(state.context, outputs), values, rtol=1e-9, atol=0, equal_nan=True))
+    if len(outputs) != state.context.target.width:
+        return False
+    now = _signature(state.context, outputs)
+    return now.shape == values.shape and bool(np.allclose(now, values, rtol=1e-9, atol=0, equal_nan=True))
+
+
+def _outputs_to_sign(context: Context) -> Array:
+    """They must differ from row to row, or exchanging two specimens' data would not show."""
+    best, table, width = context.best_run(), context.table, context.target.width
+    if best is not None:
+        return best.outputs
+    return (
+        np.linspace(0.5, 1, width) if table.failed.all() else np.resize(table.outputs[~table.failed], width)
+    )
 
 
 def _signature(context: Context, outputs: Array) -> Array:
-    target, z = context.landscape.target, context.landscape.prior[:SIGNED_DRAWS]
+    count = SIGNED_LIKELIHOODS if context.has_rows else SIGNED_DRAWS
+    target, z = context.target, context.prior_draws[:count]
     likelihoods = target.terms(z[:SIGNED_LIKELIHOODS], outputs)[1]
     # A logarithm near zero has no relative accuracy, so each is moved away from there.
     logs = np.concatenate([target.log_prior(z), likelihoods])
-    return np.concatenate([target.unit(z).ravel() + 1, logs + np.copysign(1, logs)])
+    inputs = target.inputs(z) if context.has_rows else target.unit(z) + 1
+    limits = context.question.parameters.outer
+    ends = [] if limits is None else [limits.low, limits.high]
+    return np.concatenate([inputs.ravel(), *ends, logs + np.copysign(1, logs)])
 
 
 def _external(context: Context) -> dict[str, Any]:
-    return {"context": context} | ({"landscape": context.landscape} if context.is_set_up else {})
+    has_landscape = context.is_set_up and not context.has_rows
+    return {"context": context} | ({"landscape": context.landscape} if has_landscape else {})

@@ -13,10 +13,12 @@ from pymc_ext.calibration.check import SimulatorNoise, Verdict
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.forecasting import MakeForecast, TryForecast
 from pymc_ext.calibration.inference import RefineAndCheck
+from pymc_ext.calibration.jacobians import TestJacobian
 from pymc_ext.calibration.options import log_decision
-from pymc_ext.calibration.question import Settings
+from pymc_ext.calibration.question import Settings, describe_request
 from pymc_ext.calibration.refinement import Refinement
 from pymc_ext.calibration.search import Findings, Search
+from pymc_ext.calibration.specimens import ShareSurrogate
 from pymc_ext.calibration.tasks import Batch, Stage
 from pymc_ext.diagnostics import mode_of_each
 from pymc_ext.samplers import NoMass, effective_share
@@ -56,11 +58,20 @@ class State:
     signature: tuple[Array, Array] | None = None
     # The runs that had been planned when the search's last turn ended.
     search_ended_at: int = 0
+    # For a model with several rows, this task does all the work, as the stage `refining`.
+    specimens: ShareSurrogate | None = None
+    jacobian_tests: list[TestJacobian] = field(default_factory=list)
+    # Those that were checked before the settings changed. They serve again if their requests and the draws still hold.
+    earlier_forecasts: list[MakeForecast] = field(default_factory=list)
 
     @classmethod
     def beginning(cls, context: Context, seed: int) -> State:
         rng = np.random.default_rng(seed)
         return cls(context, seed, context.question.changeable(), rng, rng.spawn(3), SimulatorNoise(context))
+
+    @property
+    def has_begun(self) -> bool:
+        return self.search is not None or self.specimens is not None
 
     @property
     def stages(self) -> list[Stage]:
@@ -76,19 +87,29 @@ class State:
     def describe_stage(self) -> str:
         if self.done or self.forecasts is not None:
             return "done" if self.done else "forecasts"
-        if self.findings is None or self.inference is None:
+        task: ShareSurrogate | RefineAndCheck | None = None if self.findings is None else self.inference
+        if self.specimens is not None and self.specimens.ranking.modes:
+            task = self.specimens
+        if task is None:
             return "search"
         is_check = any(batch.purpose == "check" for batch in self.refining.batches)
-        return "check" if is_check else f"refinement, round {self.inference.round}"
+        return "check" if is_check else f"refinement, round {task.round}"
 
     def verdict(self) -> Verdict | None:
         """That of the latest check."""
+        if self.specimens is not None:
+            return None if self.specimens.answer is None else self.specimens.answer.verdict()
         if self.inference is None or self.inference.answer is None:
             return None
         return self.inference.answer.verdict(self.inference.findings.summary)
 
     def move_on(self, search_is_starved: bool, has_room: bool) -> bool:
         """Begin what is due, and say whether anything was. `has_room` means that the search leaves workers idle."""
+        if self.specimens is not None:
+            self.done = not self.refining.waiting
+            if self.done and self.specimens.answer is None:
+                raise self.too_few_runs()
+            return self.done
         assert self.search is not None
         moved = self._begin_errands()
         if self.findings is None and (self.search.finished or search_is_starved or self.noise.is_hopeless):
@@ -106,10 +127,53 @@ class State:
             self.done = True
         return True
 
+    def begin_specimens(self, task: ShareSurrogate) -> None:
+        self.specimens, self.refining, self.done = task, Stage(), False
+        try:
+            self.refining.begin(task)
+        except NoMass:
+            self.give_up_refining()
+
+    def has_met_funnel(self) -> bool:
+        """Whether the descents, or the samplers after them, have foundered on a hierarchy that chains can serve.
+
+        A centred hierarchy has its highest density in the neck of its funnel, where it has no mass.
+        """
+        context = self.context
+        if self.search is None or not context.question.may_have_rows:
+            return False
+        if not self.search.optima.found or context.left <= 2 * context.check_runs():
+            return False
+        verdict = self.verdict() if self.done else None
+        if verdict is not None and any(refusal.reason.is_the_samplers for refusal in verdict.refusals):
+            has_one_mode = self.findings is not None and len(self.findings.modes) == 1
+            return has_one_mode and bool(context.centring.is_linked.any())
+        peaks = [mode.peak for mode in self.inference.refinement.modes] if self.inference else []
+        z = np.array([point.z for point in (self.search.optima.best.top.point, *peaks)])
+        return context.centring.is_in_neck(z, context.prior_draws[: context.options.funnel_draws])
+
+    def outgrown_box(self) -> Array | None:
+        """The ends of a larger box, if inputs without bounds have led to a side of theirs and there are runs for it."""
+        context, options = self.context, self.context.options
+        parameters = context.question.parameters
+        if self.findings is None or not parameters.open_sides.any():
+            return None
+        best = context.domain.from_unit(self.findings.modes[0][0].point.unit[None])
+        sides = parameters.cutting_sides(best, options.profile_margin)
+        if self.inference is not None and self.inference.answer is not None:
+            sides |= parameters.cutting_sides(self.inference.answer.x)
+        has_runs = context.left >= context.check_runs() + options.runs_to_widen * context.domain.dimension
+        return parameters.widened(sides) if sides.any() and has_runs else None
+
     def adapt(self, settings: Settings) -> None:
         """Go on under other settings. What they bear on is done again, and the rest is kept."""
         old, self.settings = self.settings, settings
         verdict, more_runs = self.verdict(), settings.runs > old.runs
+        if self.specimens is not None:
+            wants_more = settings.sampling != old.sampling or (more_runs and not (verdict and verdict.check))
+            if wants_more and not self.refining.waiting:
+                self.begin_specimens(self.specimens)
+            return
         has_failed = (
             self.findings is not None and not self.refining.waiting and not (verdict and verdict.check)
         )
@@ -131,11 +195,12 @@ class State:
         self.forget_forecasts()
 
     def forget_forecasts(self) -> None:
+        self.earlier_forecasts += [task for task in self.forecasts or () if task.is_reusable]
         self.forecasts, self.forecasting, self.done = None, Stage(), False
 
     def give_up_refining(self) -> None:
         """The surrogate's posterior has no mass. That ends the job, unless the search may yet find better modes."""
-        if self.findings is None:
+        if self.findings is None and self.specimens is None:
             self.may_overlap, self.inference, self.refining = False, None, Stage()
             return
         message = (
@@ -168,6 +233,9 @@ class State:
             self.forecasts_tried = True
             for name in context.question.forecasts:
                 self.errands.begin(TryForecast(context, name, table.x[np.argmin(table.failed)]))
+        if (test := TestJacobian.due(context, self.jacobian_tests)) is not None:
+            self.jacobian_tests.append(test)
+            self.errands.begin(test)
         is_slow = (
             len(self.runs) - (self.earlier or 0) > context.options.slow_search * context.domain.dimension
         )
@@ -249,7 +317,8 @@ class State:
 
     def _begin_forecasts(self) -> None:
         context, self.forecasts = self.context, []
-        if not context.question.forecasts:
+        earlier, self.earlier_forecasts = self.earlier_forecasts, []
+        if not context.question.predictions:
             return
         assert self.inference is not None and self.inference.answer is not None
         answer = self.inference.answer
@@ -262,6 +331,13 @@ class State:
             mode_of_each(context.domain.to_unit(x)),
             np.random.default_rng(self.seed).permutation(len(x)),
         )
-        for name, request in context.question.forecasts.items():
-            self.forecasts.append(MakeForecast(context, name, request, x, modes, size, check.trusted, order))
-            self.forecasting.begin(self.forecasts[-1])
+        kept = {
+            describe_request(t.name, t.request): t
+            for t in earlier
+            if check.trusted and np.array_equal(t.draws, x)
+        }
+        for name, request in context.question.predictions.items():
+            if (task := kept.get(describe_request(name, request))) is None:
+                task = MakeForecast(context, name, request, x, modes, size, check.trusted, order)
+                self.forecasting.begin(task)
+            self.forecasts.append(task)

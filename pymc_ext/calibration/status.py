@@ -115,7 +115,9 @@ def _misfit(context: Context, z: np.ndarray, outputs: np.ndarray) -> str:
     """The root mean square of the residuals; for the user's own model, the log-likelihood."""
     if (data := context.question.data) is None:
         return f"a log-likelihood of {context.landscape.target.terms(z, outputs)[1, 0]:.5g}"
-    residuals, sigma = (data.scaled(data.values) - outputs)[data.present], data.sigma[data.present]
+    parts = zip(data.series, data.split(outputs), strict=True)
+    residuals = np.concatenate([series.misses(own[series.present]) for series, own in parts])
+    sigma = data.sigma[data.present]
     if np.isnan(sigma).any():
         return f"an RMS misfit of {np.sqrt(np.mean(residuals**2)):.3g}"
     return f"an RMS misfit of {np.sqrt(np.mean((residuals / sigma) ** 2)):.3g} sigma"

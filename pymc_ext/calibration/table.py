@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from pcksurrogate.space import Array, Domain, Symmetry
 
 # Two runs are replicates if no input differs by more than this many units in its last place.
 LAST_PLACES = 16
+# A point of the unit cube is a run's if it lies this near.
+SAME_PLACE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -17,26 +20,51 @@ class Table:
     """(n, d) inputs, the same in the unit cube, (n, m) outputs on the scale of the errors, and failure flags.
 
     It has no run outside the bounds, and no replicate of an earlier row. Rows are only ever added at the end.
+    If the simulator gives `jacobians`, they are (n, m, d), by the unit cube, with NaN for a run that has none.
     """
 
     x: Array
     unit: Array
     outputs: Array
     failed: Array
+    jacobians: Array
 
     @classmethod
-    def empty(cls, domain: Domain, outputs: int) -> Table:
+    def empty(cls, domain: Domain, outputs: int, with_jacobians: bool = False) -> Table:
         x = np.empty((0, len(domain.names)))
-        return cls(x, domain.to_unit(x), np.empty((0, outputs)), np.empty(0, bool))
+        return cls(
+            x,
+            domain.to_unit(x),
+            np.empty((0, outputs)),
+            np.empty(0, bool),
+            np.empty((0, outputs, domain.dimension * with_jacobians)),
+        )
+
+    @cached_property
+    def has_jacobian(self) -> Array:
+        return np.isfinite(self.jacobians).all(axis=(1, 2)) & bool(self.jacobians.shape[2])
+
+    def jacobian_at(self, unit: Array) -> Array | None:
+        """That of a run at this point, if there is one."""
+        rows = np.flatnonzero(self.has_jacobian)
+        rows = rows[np.abs(self.unit[rows] - unit).max(axis=1) < SAME_PLACE]
+        return self.jacobians[rows[0]] if len(rows) else None
 
     def first(self, count: int) -> Table:
-        return Table(self.x[:count], self.unit[:count], self.outputs[:count], self.failed[:count])
+        return Table(*(getattr(self, own.name)[:count] for own in fields(self)))
 
-    def extended(self, domain: Domain, x: Array, outputs: Array) -> Table:
+    def extended(self, domain: Domain, x: Array, outputs: Array, jacobians: Array | None = None) -> Table:
         every, new = np.vstack([self.x, x]), np.array(~domain.outside(x).any(axis=1))
         for row, point in enumerate(x):
             new[row] &= not len(_rows_at(every[: len(self.x) + row], point))
-        added = x[new], domain.to_unit(x[new]), outputs[new], np.isnan(outputs[new]).any(axis=1)
+        jacobians = np.empty((*outputs.shape, 0)) if jacobians is None else jacobians
+        added = (
+            x[new],
+            domain.to_unit(x[new]),
+            outputs[new],
+            np.isnan(outputs[new]).any(axis=1),
+            jacobians[new],
+        )
         return Table(
             *(
                 np.concatenate([getattr(self, old.name), more])
@@ -45,13 +73,20 @@ class Table:
         )
 
     def with_images(self, symmetries: list[Symmetry]) -> Table:
-        """For each symmetry in turn, the runs that it would take to these. Only their `unit` is moved."""
+        """For each symmetry in turn, the runs that it would take to these. Their `x` is not moved."""
         if len(symmetries) < 2:
             return self
         x, outputs, failed = (
             np.concatenate([part] * len(symmetries)) for part in (self.x, self.outputs, self.failed)
         )
-        return Table(x, np.vstack([symmetry.inverse(self.unit) for symmetry in symmetries]), outputs, failed)
+        unit, inputs = (
+            np.vstack([symmetry.inverse(self.unit) for symmetry in symmetries]),
+            self.jacobians.shape[2],
+        )
+        jacobians = np.concatenate(
+            [self.jacobians @ symmetry.matrix.T[:inputs, :inputs] for symmetry in symmetries]
+        )
+        return Table(x, unit, outputs, failed, jacobians)
 
     def rows_of(self, x: Array) -> list[int]:
         """The rows at these points."""

@@ -127,6 +127,19 @@ def status(
 
 
 @app.command()
+def compare(folders: Annotated[list[Path], typer.Argument(metavar="FOLDER FOLDER...")]) -> None:
+    """Rank the results of several models for the same data, and say whether the difference is decisive."""
+    if len({folder.resolve() for folder in folders}) < max(len(folders), 2):
+        raise InputError("Name the output folders of two or more calibrations, each of them once.")
+    from pymc_ext.calibration import compare
+    from pymc_ext.errors import shown_later
+
+    with shown_later():
+        print(table := compare({str(folder): folder for folder in folders}))
+    raise typer.Exit(TRUSTED if table["trusted"].all() else NOT_TRUSTED)
+
+
+@app.command()
 def tds(
     experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.toml")],
     out: Out = None,

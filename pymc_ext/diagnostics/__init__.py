@@ -1,6 +1,7 @@
 """Looking at a posterior that has been sampled.
 
-This folder finds highest-density regions and separate modes, compares samplers on one model, and plots both.
+This folder finds highest-density regions and separate modes, compares samplers on one model, and plots both. It
+also estimates the `information` that a further measurement would give.
 """
 
 import lazy_loader

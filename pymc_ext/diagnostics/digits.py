@@ -9,9 +9,18 @@ from pcksurrogate.space import Array
 from pymc_ext import compat
 
 
+def varies(values: Array) -> bool:
+    """Whether draws differ by more than rounding, which the diagonal of a correlation matrix does not."""
+    return bool(np.ptp(values) > 1e-14 * np.abs(values).max())
+
+
+def two_digits(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
 def rounded(value: float, sd: float) -> str:
     """A value to the place of its sd's second digit."""
-    if not (sd > 0 and np.isfinite(value)):
+    if not (0 < sd < np.inf and np.isfinite(value)):
         return f"{value:.4g}"
     place = int(np.floor(np.log10(sd))) - 1
     if -7 < place < 4:
@@ -30,7 +39,7 @@ def estimates(draws: Mapping[str, Array], units: Mapping[str, str] | None = None
     """
     rows = {}
     for name, values in draws.items():
-        if np.ptp(values):
+        if varies(values):
             sd = values.std(ddof=1)
             figures = {
                 "mean": values.mean(),

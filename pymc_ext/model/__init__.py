@@ -1,6 +1,6 @@
-"""The surrogate inside a PyMC model.
+"""The simulator and its surrogate inside a PyMC model.
 
-`SurrogateOp` makes it a PyTensor operation with a gradient. The `standard` model around it has the
+`SimulatorOp` and `SurrogateOp` make them PyTensor operations. The `standard` model around the latter has the
 `priors` of the `Parameters`, and the `likelihood` of the `Observations`, which are one or more `Series`.
 """
 

@@ -12,26 +12,31 @@ from typing import Any
 import numpy as np
 
 from pcksurrogate.errors import InputError, some, warn
-from pcksurrogate.simulators import Expected, Request, aligned, labels_of
+from pcksurrogate.simulators import Expected, Request
 from pcksurrogate.space import Array, Domain
+from pcksurrogate.tables import index_of
 from pymc_ext.errors import CalibrationWarning
-from pymc_ext.model.entries import numbered, vector
+from pymc_ext.model.entries import numbered, read_numbers
 from pymc_ext.model.series import Series, read_sigma
 
 OBSERVATION = "observation"
+# The variable that stands for the errors behind limits, where errors are correlated.
+HIDDEN = "censored_error"
+# Under an upper limit, an output is kept above this share of it before its logarithm is taken.
+LEAST_SHARE_OF_LIMIT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """A run's outputs are those of the `series`, one after another. `labels` order labelled outputs."""
+    """A run's outputs are those of the `series`, one after another."""
 
     series: Sequence[Series]
-    labels: list[Any] | None = None
 
     @classmethod
     def read(cls, observed: Any, sigma: Any) -> Observations:
         """One series with independent, normal errors."""
-        values, labels = vector("observed", observed), labels_of(observed)
+        column, index = read_numbers("observed", observed), index_of(observed)
+        values = column.values
         if np.isinf(values).any():
             raise InputError(
                 f"observed is infinite at {some(np.flatnonzero(np.isinf(values)).tolist())}. Use NaN for a gap."
@@ -42,9 +47,11 @@ class Observations:
                 f"observed has gaps at {some(gaps.tolist())} (counting from 0). They are left out.",
                 CalibrationWarning,
             )
-        series = Series(values, read_sigma(aligned(sigma, labels, "sigma"), values, "sigma"))
+        request = Request(headings=((column.heading, len(column)),), index=index)
+        sds, notes = read_sigma(sigma, column, index, "sigma")
+        series = Series(values, sds, request=request, sides=column.sides, notes=notes)
         series.require_usable("observed")
-        return cls([series], labels)
+        return cls([series])
 
     @classmethod
     def from_entries(cls, entries: Any, domain: Domain) -> Observations:
@@ -88,6 +95,17 @@ class Observations:
             [np.nan * part.values if part.sigma is None else part.sigma for part in self.series]
         )
 
+    @cached_property
+    def censored(self) -> Array:
+        """For each present value: -1 if it is only an upper limit, 1 if it is a lower one, and otherwise 0."""
+        return np.concatenate([part.censored for part in self.series])
+
+    @property
+    def labels(self) -> list[str] | None:
+        """What the user calls each value, if all came with an index."""
+        indices = [part.request.index for part in self.series]
+        return None if None in indices else [text for index in indices if index for text in index.texts()]
+
     @property
     def requests(self) -> list[Request]:
         return [replace(part.request, size=len(part.values)) for part in self.series]
@@ -97,6 +115,11 @@ class Observations:
         """The variables that describe the errors."""
         return [name for part in self.series for name in (part.sigma_name, part.memory_name) if name]
 
+    @property
+    def has_hidden_errors(self) -> bool:
+        """Whether a limit hides an error that its neighbours depend on."""
+        return any(part.correlated and part.censored.any() for part in self.series)
+
     def split(self, outputs: Array) -> list[Array]:
         """Each series' part of (..., m) outputs."""
         return np.split(outputs, np.cumsum([len(part.values) for part in self.series])[:-1], axis=-1)
@@ -105,8 +128,23 @@ class Observations:
         """(..., m) data or outputs, each on the scale of its errors."""
         if not any(part.transform for part in self.series):
             return outputs
+        if self._may_vanish.any():
+            floors = LEAST_SHARE_OF_LIMIT * np.nan_to_num(self.values)
+            outputs = np.where(self._may_vanish, np.hypot(np.maximum(outputs, 0), floors), outputs)
         return np.concatenate(
             [s.scaled(v) for s, v in zip(self.series, self.split(outputs), strict=True)], axis=-1
+        )
+
+    @cached_property
+    def _may_vanish(self) -> Array:
+        """Mark the upper limits of logarithms. An output of zero keeps those."""
+        return np.concatenate(
+            [
+                part.sides < 0
+                if part.transform == "log" and part.sides is not None
+                else np.zeros(len(part.values), bool)
+                for part in self.series
+            ]
         )
 
     def log_slopes(self) -> Array:
@@ -124,9 +162,8 @@ class Observations:
             len(self.values),
             magnitude,
             gaps,
-            counts=(scales == "sqrt") & ~gaps,
-            positive=(scales == "log") & ~gaps,
-            labels=self.labels,
+            counts=((scales == "sqrt") | self._may_vanish) & ~gaps,
+            positive=(scales == "log") & ~gaps & ~self._may_vanish,
             requests=self.requests,
             forecasts=forecasts,
         )
@@ -138,6 +175,8 @@ class Observations:
             errors = len(part.values), part.transform, part.correlated, part.robust
             outputs = sorted(request.conditions.items()), request.output, request.file, request.x_name
             parts += [repr((errors, outputs)), np.asarray(request.x, float).tobytes()]
+            parts += map(repr, request.meaning())
+            parts += [] if part.sides is None else [part.sides.tobytes()]
         return parts
 
     def require_usable_names(self, names: Sequence[str]) -> None:
@@ -150,6 +189,7 @@ class Observations:
                 )
             if (
                 name in ("chain", "draw", OBSERVATION, "")
+                or (name == HIDDEN and self.has_hidden_errors)
                 or "/" in name
                 or "::" in name
                 or name.endswith("__")

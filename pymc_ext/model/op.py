@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import hashlib
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from pymc_ext.compat import ReverseMode
 
 
 class SurrogateOp(ReverseMode, Op):
-    """A surrogate's prediction inside a PyMC model, with an analytic gradient and native Numba code.
+    """A surrogate's prediction inside a PyMC model, with an analytic gradient, for Numba and for JAX.
 
     ``op(x)`` maps (..., d) to (...) for a scalar surrogate and to (..., m) for a curve. Outside
     the bounds it extrapolates for half the box's width and then stays constant, without a warning.
@@ -63,19 +64,13 @@ class SurrogateOp(ReverseMode, Op):
         return mean, variance
 
     def make_node(self, x: Any, *arrays: Any) -> Apply:
-        x = pt.stack(x, axis=-1) if isinstance(x, list | tuple) and not np.ndim(x[0]) else pt.as_tensor(x)
-        inputs = self.packed.inputs
-        if x.ndim == 0 or x.type.shape[-1] not in (None, inputs):
-            raise InputError(
-                f"The surrogate takes (..., {inputs}) inputs ({some(self.packed.domain.names)}), not "
-                f"{x.type.shape}. Stack scalars with pytensor.tensor.stack."
-            )
+        x, inputs = as_rows(x, self.packed.domain.names, "surrogate"), self.packed.inputs
         curve = () if self.scalar else (self.packed.outputs,)
         shapes = [curve] * self.moments + [(inputs, *curve)] * (self.moments * self.with_slopes)
         outputs = [pt.tensor(dtype="float64", shape=(*x.type.shape[:-1], *shape)) for shape in shapes]
         if not arrays:
             arrays = tuple(map(self._shared, ["layout", "values", "factors"][: 1 + self.moments]))
-        return Apply(self, [pt.cast(x, "float64"), *arrays], outputs)
+        return Apply(self, [x, *arrays], outputs)
 
     def perform(self, node: Apply, inputs: list[Any], storage: list[Any]) -> None:
         x, layout, values = inputs[:3]
@@ -125,6 +120,29 @@ class SurrogateOp(ReverseMode, Op):
         return self._arrays[name]
 
 
+class SupportOp(SurrogateOp):
+    """A surrogate that is positive where the simulator works. It belongs to a model's prior, not to its likelihood."""
+
+
+class ExchangeableOp(SurrogateOp):
+    """Its surrogate can be exchanged for another of the same sizes, within graphs that have been compiled."""
+
+    def exchange(self, surrogate: Surrogate) -> None:
+        for name, array in self._arrays.items():
+            array.set_value(getattr(packed_form(surrogate), name), borrow=True)
+
+
+def as_rows(x: Any, names: Sequence[str], taker: str) -> Any:
+    """An Op's argument as a (..., d) tensor. A list of d scalars is one row."""
+    x = pt.stack(x, axis=-1) if isinstance(x, list | tuple) and not np.ndim(x[0]) else pt.as_tensor(x)
+    if x.ndim == 0 or x.type.shape[-1] not in (None, len(names)):
+        raise InputError(
+            f"The {taker} takes (..., {len(names)}) inputs ({some(names)}), not {x.type.shape}. Stack scalars with "
+            "pytensor.tensor.stack, and columns with its axis=-1."
+        )
+    return pt.cast(x, "float64")
+
+
 @_vectorize_node.register(SurrogateOp)
 def _vectorize(op: SurrogateOp, _node: Apply, *inputs: Any) -> Apply:
     return op.make_node(*inputs)
@@ -155,13 +173,19 @@ def surrogate(x, {", ".join(arrays)}):
     return numba_njit(function), hashlib.sha256(f"{__name__}{source}".encode()).hexdigest()
 
 
-def _refuse_jax(dispatch: Any) -> None:
+def _register_with_jax(dispatch: Any) -> None:
     @dispatch.jax_funcify.register(SurrogateOp)
-    def refuse(*_arguments: Any, **_options: Any) -> None:
-        raise NotImplementedError(
-            "SurrogateOp does not run under JAX (NumPyro, BlackJAX). Use pm.sample(), "
-            'pm.sample(nuts_sampler="nutpie"), pm.sample(step=pymc_ext.DRAM()) or pm.sample_smc().'
-        )
+    def to_jax(op: SurrogateOp, node: Apply, **_options: Any) -> Any:
+        from pymc_ext.model.jax_form import in_jax
+
+        function, batch = in_jax(op.packed, op.moments, op.with_slopes), node.inputs[0].ndim - 1
+
+        def surrogate(x: Any, *_arrays: Any) -> Any:
+            parts = zip(function(x.reshape(-1, op.packed.inputs)), node.outputs, strict=True)
+            shaped = [part.reshape((*x.shape[:-1], *output.type.shape[batch:])) for part, output in parts]
+            return shaped if len(shaped) > 1 else shaped[0]
+
+        return surrogate
 
 
-after_import("pytensor.link.jax.dispatch.basic", _refuse_jax)
+after_import("pytensor.link.jax.dispatch.basic", _register_with_jax)

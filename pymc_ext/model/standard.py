@@ -25,6 +25,16 @@ def in_doubles() -> Iterator[None]:
         yield
 
 
+def model_or_context(model: pm.Model | None) -> pm.Model:
+    """The model that is given, or else the one in context."""
+    found = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(found, pm.Model):
+        raise InputError(
+            "There is no PyMC model. Call this inside `with model:`, or pass the model as model=."
+        )
+    return found
+
+
 @in_doubles()
 def calibration_model(
     surrogate: Surrogate,
@@ -70,4 +80,4 @@ def standard_model(
     """Add the priors and the likelihood to the model in context."""
     x = add_priors(parameters)
     mean, variance = op.mean_and_variance(x) if surrogate_variance else (op(x), None)
-    add_likelihood(mean, data, parameters.domain.names, variance)
+    add_likelihood(mean, data, parameters.names_taken, variance)

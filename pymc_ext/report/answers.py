@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pcksurrogate.errors import some
 from pcksurrogate.space import Array
 from pymc_ext.calibration import Result
 from pymc_ext.calibration.result import MISFIT, UNEVEN_ERRORS
-from pymc_ext.diagnostics import plus_minus, region, rounded
+from pymc_ext.diagnostics import plus_minus, region, rounded, varies
 from pymc_ext.report.fit import Fit
 from pymc_ext.report.parts import Part, with_unit
 
@@ -27,16 +28,21 @@ class Answer:
     tone: str
 
 
-def findings(result: Result, modes: list[dict[str, Array]]) -> Part:
-    """The estimates, for each mode apart."""
-    varying = [name for name in modes[0] if any(np.ptp(mode[name]) for mode in modes)]
+def findings(result: Result, modes: list[dict[str, Array]], large: list[str]) -> Part:
+    """The estimates, for each mode apart. The `large` variables are not among them."""
+    rest = f" The many elements of {some(large)} are shown in a figure below." if large else ""
+    varying = [name for name in modes[0] if any(varies(mode[name]) for mode in modes)]
+    if large and not varying and len(modes) == 1:
+        return Part("What was found", rest.strip())
     if len(modes) == 1:
         table = [["Parameter", "Estimate", "Likeliest 90%", "Best run"]]
+        has_best = any(name in result.best for name in varying)
         for name in varying:
             values = modes[0][name]
             best = rounded(result.best[name], values.std()) if name in result.best else ""
             table.append([with_unit(name, result), _estimate(values), _range(values), best])
-        return Part("What was found", "Each estimate is a mean ± its standard deviation (sd).", table)
+        text = f"Each estimate is a mean ± its standard deviation (sd).{rest}"
+        return Part("What was found", text, [row[: 3 + has_best] for row in table])
     shown = modes[:MOST_MODES]
     table = [
         [
@@ -53,10 +59,14 @@ def findings(result: Result, modes: list[dict[str, Array]]) -> Part:
         text += " They are mirror images: the same values, with the parameters' roles swapped."
     if len(modes) > MOST_MODES:
         text += f" The likeliest {MOST_MODES} are shown, and summary.json has all."
-    return Part("What was found", text, table)
+    return Part("What was found", text + rest, table)
 
 
-def answers(result: Result, fits: list[Fit], ended: bool) -> list[Answer]:
+def answers(result: Result, fits: list[Fit] | None, ended: bool, advice: str) -> list[Answer]:
+    """A model of the user's own has no `fits`. They are None if the page cannot show its fit at all.
+
+    The `advice` names the best further measurement, if there is one.
+    """
     check, runs = result.check, result.runs.sizes["run"]
     misfits = [text for text in check.warnings if text.startswith((MISFIT, UNEVEN_ERRORS))]
     others = [text for text in check.warnings if text not in misfits]
@@ -76,14 +86,27 @@ def answers(result: Result, fits: list[Fit], ended: bool) -> list[Answer]:
             Answer("Does the model fit?", "It is too early to tell.", [early], DOUBTFUL),
             Answer("What next?", "Let the job go on.", [check.reason], DOUBTFUL),
         ]
-    return [sure, _fitting(fits, misfits), _next(result, misfits, others)]
+    step = _next(result, misfits, others)
+    if advice and check.trusted:
+        step = replace(step, sentences=[*step.sentences, advice])
+    if check.optima and not check.starts and not check.trusted:
+        early = "The runs gave out before the search had reached a best fit."
+        return [sure, Answer("Does the model fit?", "It is too early to tell.", [early], DOUBTFUL), step]
+    return [sure, _fitting(fits, misfits), step]
 
 
-def _fitting(fits: list[Fit], misfits: list[str]) -> Answer:
+def _fitting(fits: list[Fit] | None, misfits: list[str]) -> Answer:
     question = "Does the model fit?"
     if misfits:
         short = "No." if any(text.startswith(MISFIT) for text in misfits) else "Only in part."
         return Answer(question, short, misfits, DOUBTFUL)
+    if fits is None:
+        return Answer(
+            question, "It is not shown.", ["The result has no new data to set beside yours."], DOUBTFUL
+        )
+    if not fits:
+        text = "The data are about as probable as those that it generates. Look below for a pattern in the residuals."
+        return Answer(question, "Yes.", [text], GOOD)
     if all(fit.is_too_close for fit in fits):
         return Answer(question, "Yes.", ["It fits far more closely than the given errors require."], GOOD)
     inferred = any(fit.series.sigma is None for fit in fits)
@@ -104,7 +127,7 @@ def _next(result: Result, misfits: list[str], others: list[str]) -> Answer:
         return Answer(question, "Mend the fit.", [first, *sentences], DOUBTFUL)
     if others:
         return Answer(question, "Read this before you quote it.", sentences, DOUBTFUL)
-    text = "For the error bar of anything that depends on them, compute it for every row of draws.csv."
+    text = "For the error bar of anything that depends on them, compute it for every draw, as in draws.csv."
     if len(result.modes) > 1 and not _are_mirrored(result):
         return Answer(
             question,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -10,14 +12,19 @@ from pcksurrogate import plots
 from pcksurrogate.plots import literal
 from pcksurrogate.space import Array
 from pymc_ext.calibration import Result, limits
-from pymc_ext.diagnostics import scalar_draws
+from pymc_ext.diagnostics import scalar_draws, varies
+from pymc_ext.report.arrays import is_part_of, large_variables
 from pymc_ext.report.parts import Part, new_figure
 
 MOST_PLOTTED, MOST_FAILURES_LISTED, MOST_OPTIMA_LISTED = 12, 20, 10
+# A table's cell names no more parameters than this, and the sensitivities no more than this.
+MOST_NAMED, MOST_RANKED = 8, 15
 
 
 def proof_parts(result: Result) -> list[Part]:
-    varying = [(name, values) for name, values in scalar_draws(result.idata).items() if np.ptp(values)]
+    varying = [(name, values) for name, values in scalar_draws(result.idata).items() if varies(values)]
+    large = large_variables(result)
+    varying.sort(key=lambda entry: is_part_of(entry[0], large))
     return [
         _check(result),
         *([_search(result)] if result.check.optima else []),
@@ -29,7 +36,12 @@ def proof_parts(result: Result) -> list[Part]:
         Part(
             "Sensitivities",
             "How much of the outputs' variation, over the whole of the bounds, each parameter causes. "
-            "The surrogate is rough far from the posterior, so read these as a ranking.",
+            "The surrogate is rough far from the posterior, so read these as a ranking."
+            + (
+                f" The largest {MOST_RANKED} are shown."
+                if result.surrogate.n_features_in_ > MOST_RANKED
+                else ""
+            ),
             figures={"sensitivity": _sensitivities(result)},
         ),
         _runs(result),
@@ -119,6 +131,8 @@ def _check(result: Result) -> Part:
             "What the data taught. Each 0.7 halves the room left for the parameters.",
         ),
     ]
+    if "rows" in result.settings:
+        rows = [row for row in rows if row[0] != "Pareto k" and not row[1].startswith("nan ")]
     table = [["Figure", "Value", "What it means"]]
     for name, value, needed, meaning in rows:
         table.append(
@@ -131,29 +145,43 @@ def _check(result: Result) -> Part:
     text = (
         "The draws were made on a surrogate, which is a fast approximation of the simulator. The simulator was then "
         "run at draws that the surrogate had never seen. In the figure, the two agree if the dots lie on the line. "
-        + check.reason
-        * check.trusted
     )
+    if "rows" in result.settings:
+        text += f"Each of those runs was for one of a draw's {result.settings['rows']} rows. "
+    if check.trusted:
+        text += check.reason
     return Part("The check against the simulator", text, table, {"check": _agreement(result)})
 
 
 def _search(result: Result) -> Part:
     check = result.check
-    table = [["Log probability below the best", "Starts that ended here", "In the posterior", "Parameters"]]
+    table = [["Nats below the best", "Starts that led here", "In the posterior", "Parameters"]]
     for optimum in check.optima[:MOST_OPTIMA_LISTED]:
-        place = ", ".join(
-            f"{name}\N{NO-BREAK SPACE}{value:.4g}" for name, value in optimum["parameters"].items()
-        )
+        place = _describe(optimum["parameters"].items())
         included = "yes" if optimum["in_posterior"] else "no"
-        table.append([f"{optimum['below_best']:.1f}", str(optimum["starts"]), included, place])
+        depth = f"{optimum['below_best']:.1f}" if optimum["below_best"] < 1e4 else "over 10,000"
+        table.append([depth, str(optimum["starts"]), included, place])
+    starts = "one start" if check.starts == 1 else f"{check.starts} different starts"
     text = (
-        f"The search followed {check.starts} different starts to the nearest good fit, or optimum. The more of them "
+        f"The search followed {starts} to the nearest good fit, or optimum. The more starts "
         "agree, the less likely it is that a better one was missed, though no search can prove that. An optimum "
         "without a start was reached from another one, or is its mirror image."
     )
+    if "rows" in result.settings:
+        text = (
+            f"The search let {check.starts} chains start from different places. The more of them agree, the less "
+            "likely it is that a mode was missed, though no search can prove that. The inputs are the medians over "
+            "all rows."
+        )
     if len(check.optima) > MOST_OPTIMA_LISTED:
         text += f" The best {MOST_OPTIMA_LISTED} of {len(check.optima)} are listed."
     return Part("The search for optima", text, table)
+
+
+def _describe(values: Iterable[tuple[str, float]]) -> str:
+    texts = [f"{name}\N{NO-BREAK SPACE}{value:.4g}" for name, value in values]
+    rest = f", and {len(texts) - MOST_NAMED} more" if len(texts) > MOST_NAMED else ""
+    return ", ".join(texts[:MOST_NAMED]) + rest
 
 
 def _runs(result: Result) -> Part:
@@ -168,8 +196,8 @@ def _runs(result: Result) -> Part:
         if count > MOST_FAILURES_LISTED:
             text += f" The first {MOST_FAILURES_LISTED} are listed; runs.nc has all."
         rows = zip(failed["x"].to_numpy()[:MOST_FAILURES_LISTED], failed["message"].to_numpy(), strict=False)
-        table = [[*map(str, runs["parameter"].to_numpy()), "Message"]]
-        table += [[*(f"{value:.5g}" for value in x), str(message)] for x, message in rows]
+        table = [["Parameters", "Message"]]
+        table += [[_describe(zip(runs["parameter"].to_numpy(), x, strict=True)), str(why)] for x, why in rows]
     return Part("Simulator runs and failures", text, table, {"runs": _places(result)})
 
 
@@ -201,8 +229,8 @@ def _agreement(result: Result) -> Figure:
 
 
 def _sensitivities(result: Result) -> Figure:
-    figure = new_figure(1.2 + 0.4 * result.surrogate.n_features_in_)
-    plots.sobol(result.surrogate, ax=figure.subplots())
+    figure = new_figure(1.2 + 0.3 * min(result.surrogate.n_features_in_, MOST_RANKED))
+    plots.draw_sobol(figure.subplots(), result.surrogate, MOST_RANKED)
     return figure
 
 

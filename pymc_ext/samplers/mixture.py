@@ -14,7 +14,7 @@ import numpy as np
 
 from pcksurrogate._support import compiled
 from pcksurrogate.element import exp_negative
-from pcksurrogate.space import Array
+from pcksurrogate.space import MANY_INPUTS, Array
 from pymc_ext.samplers.bends import Bends, bend, fit_bends, straighten
 
 # A thin, curved ridge needs a component for each stretch of it that one bend can follow.
@@ -22,6 +22,10 @@ MOST_COMPONENTS = 20
 EM_STEPS = 8
 # A proposal narrower than its target traps particles in the tails.
 INFLATION = 1.2
+# With many variables that would leave no fresh draw accepted. The excess is then this, over the root of their number.
+MANY_INFLATION = 0.4
+# About this many particles count for one independent one. This share is kept of what may be chance in their shape.
+KINSHIP, KEPT = 2.0, 0.25
 # The broad components have this many times the covariance of all the points, and these weights: straight, and bent.
 BROAD, BROAD_WEIGHTS = 3, (0.04, 0.1)
 
@@ -84,7 +88,12 @@ class Mixture:
             covariances = (scatters + borrowed * pooled) / (masses[:, None, None] + borrowed) + floor
             if left > 1:
                 shares = cls(masses, means, covariances, bends).shares(points)[0]
-        close = cls(masses + 0.01 * size, means, INFLATION * covariances, bends)
+        inflation = INFLATION
+        if dimension > MANY_INPUTS:
+            inflation = 1 + MANY_INFLATION / np.sqrt(dimension)
+            if start is not None and len(masses) == 1 and not bends.marks.any():
+                covariances[0] = _shrunk(covariances[0], size / KINSHIP, start)
+        close = cls(masses + 0.01 * size, means, inflation * covariances, bends)
         parts = [close, cls(np.ones(1), centre[None], BROAD * spread[None])]
         bends, scatter = fit_bends(
             points, np.ones((1, size)), np.full(1, size), centre[None], size * spread[None]
@@ -139,6 +148,22 @@ class Mixture:
         points, noise, bends = np.array(points, order="C"), rng.standard_normal(points.shape), self.bends
         _move(points, components, steps, noise, self.means, self.factors, bends.axes, bends.shifts)
         return points
+
+
+def _shrunk(covariance: Array, size: float, start: Mixture) -> Array:
+    """The covariance of `size` independent points, less what chance would add to that of the main component.
+
+    The variances within the range of Marchenko and Pastur are pooled, so only directions that stand out are learned.
+    """
+    main, dimension = np.argmax(start.weights), len(covariance)
+    whitener, factor = start.whiteners[main], start.factors[main]
+    sizes, axes = np.linalg.eigh(whitener @ covariance @ whitener.T)
+    typical, reach = np.median(sizes) / max(1 - dimension / size / 3, 0.5), np.sqrt(dimension / size)
+    is_plain = (sizes > typical * max(1 - reach, 0.1) ** 2) & (sizes < typical * (1 + reach) ** 2)
+    if is_plain.any():
+        sizes = np.where(is_plain, sizes[is_plain].mean() + KEPT * (sizes - sizes[is_plain].mean()), sizes)
+    root = factor @ axes * np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1]))
+    return root @ root.T
 
 
 def _divided(points: Array, labels: Array, count: int, spread: Array, rng: np.random.Generator) -> Array:

@@ -53,7 +53,7 @@ def anneal_from(
         if not len(alive := np.flatnonzero(logs[1] > -np.inf)):
             raise NoMass
         gaps = logs[1, alive] - logs[0, alive]
-        before, beta = beta, 1.0 if stage == MOST_STAGES - 1 else _next_beta(gaps, beta)
+        before, beta = beta, 1.0 if stage == MOST_STAGES - 1 else next_beta(gaps, beta)
         weights = np.exp((beta - before) * (gaps - gaps.max()))
         log_mass += (beta - before) * gaps.max() + np.log(weights.sum() / count)
         parents = alive[resample(weights, count, rng.random())]
@@ -75,7 +75,7 @@ def effective_share(weights: Array) -> float:
     return float(weights.sum() ** 2 / np.sum(weights**2) / len(weights))
 
 
-def _next_beta(gaps: Array, beta: float) -> float:
+def next_beta(gaps: Array, beta: float) -> float:
     """The β that halves the effective number of particles, whose two log-densities differ by these `gaps`."""
 
     def excess(log_beta: float) -> float:

@@ -11,6 +11,7 @@ from .settings import (
     listed as listed,
     read_toml as read_toml,
     setting as setting,
+    under as under,
     validate as validate,
 )
 from .trial import try_study as try_study

@@ -78,7 +78,7 @@ def _opened(study: Study, out: Path, retry_failed: bool) -> Iterator[tuple[Job, 
     from pymc_ext.calibration import open_job
 
     identity: tuple[str, ...] = ()
-    question, folders = study.question(), None
+    question, folders = study.question(out), None
     with folder_lock(out):
         if study.file.simulator is not None:
             simulator = bind(study.simulator(out), study.domain, question.expected())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,15 +11,27 @@ from typing import Any
 import numpy as np
 
 from pcksurrogate.errors import InputError, some
-from pcksurrogate.simulators import Previous, from_user
+from pcksurrogate.simulators import Key, Previous, from_user
 from pcksurrogate.space import Array, Domain
 from pcksurrogate.surrogate import MAX_OUTPUTS
-from pcksurrogate.tables import Table, lines_with_digits, read_table, without_unit
-from pymc_ext.model import Caption, Observations, Series, numbered, require_distinct_names
+from pcksurrogate.tables import Column, Table, folded, lines_with_digits, read_table, without_unit
+from pymc_ext.model import Caption, Observations, Series, Source, numbered, read_where, require_distinct_names
 from pymc_ext.study.schema import DataSettings
-from pymc_ext.study.settings import existing_file, unquoted, unquoted_within
+from pymc_ext.study.settings import existing_file, under, unquoted, unquoted_within
 
-PASSED_ON = {"set", "output_x", "output_file", "transform", "correlated", "robust"}
+PASSED_ON = {
+    "set",
+    "output_x",
+    "output_file",
+    "transform",
+    "correlated",
+    "robust",
+    "where",
+    "zone",
+    "day_first",
+}
+# So many of a table's other columns may say which row is which.
+MOST_KEYS = 12
 
 
 def read_data(tables: list[DataSettings], folder: Path, domain: Domain) -> tuple[Observations, list[str]]:
@@ -31,9 +43,13 @@ def read_data(tables: list[DataSettings], folder: Path, domain: Domain) -> tuple
         columns = settings.column if isinstance(settings.column, list) else [settings.column]
         table = _table(settings, key, folder, columns, sum(len(part.values) for part in series))
         notes += table.notes
+        picked = "_".join(map(str, settings.where.values()))
         for column, part in zip(columns, _series(settings, key, table, columns, domain), strict=True):
             own = column if isinstance(column, str) else without_unit(part.caption.quantity).strip()
-            names.append("_".join(filter(None, [settings.name, own if len(columns) > 1 else ""])) or own)
+            names.append(
+                "_".join(filter(None, [settings.name, own if len(columns) > 1 else ""]))
+                or "_".join(filter(None, [own, picked]))
+            )
             series.append(part)
             if len(gaps := np.flatnonzero(np.isnan(part.values))):
                 notes.append(f"{part.caption.quantity} has gaps, in {part.where(gaps)}. They are left out.")
@@ -48,7 +64,7 @@ def read_data(tables: list[DataSettings], folder: Path, domain: Domain) -> tuple
 def read_previous(folder: Path, name: str, domain: Domain, outputs: int) -> tuple[Previous, list[str]]:
     """The runs in a table, and notes on its rows. A fixed parameter needs no column, and an empty row is no run."""
     path = existing_file(folder, name, "run.previous")
-    with _under("run.previous"):
+    with under("run.previous"):
         table = read_table(path, domain.free_names[0])
         found = {name: table.find(name) for name in domain.free_names}
         found |= {
@@ -90,15 +106,6 @@ def read_previous(folder: Path, name: str, domain: Domain, outputs: int) -> tupl
     return previous, [*table.notes, *notes]
 
 
-@contextmanager
-def _under(key: str) -> Iterator[None]:
-    """Name the setting that an error is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
-
-
 def _table(settings: DataSettings, key: str, folder: Path, columns: list[Any], before: int) -> Table:
     def require_few(rows: int) -> None:
         if (count := before + rows * len(columns)) > MAX_OUTPUTS:
@@ -111,11 +118,38 @@ def _table(settings: DataSettings, key: str, folder: Path, columns: list[Any], b
         raise InputError(f"{key}.column is an empty list. Name the measured column.")
     path = existing_file(folder, settings.file, f"{key}.file")
     # A file that is far too long is refused before the seconds that reading it would take.
-    if (rough := lines_with_digits(path)) > 2 * MAX_OUTPUTS:
+    if (rough := lines_with_digits(path)) > 2 * MAX_OUTPUTS and not settings.where:
         require_few(rough)
-    table = read_table(path, columns[0], settings.sheet, settings.decimal)
+    table = _picked(read_table(path, columns[0], settings.sheet, settings.decimal), settings, f"{key}.where")
     require_few(len(table.rows))
     return table
+
+
+def _picked(table: Table, settings: DataSettings, key: str) -> Table:
+    """Only the rows that have the values in `where`. A column that the table lacks is the simulator's."""
+    for name, value in read_where(settings.where, key, settings.day_first).items():
+        if table.has(name):
+            column = table.as_key(name, settings.day_first)
+            ours, theirs = Key(value, column).codes
+            if not len(rows := np.flatnonzero(theirs == ours[0])):
+                known = some(list(dict.fromkeys(filter(None, column.texts()))))
+                raise InputError(
+                    f"{key}: {table.place} has no row with {name} = {value.texts()[0]}. It has {known}."
+                )
+            table = table.only(rows)
+            if alike := _spelt_alike(column[theirs != ours[0]], value.texts()[0]):
+                table.notes = [
+                    *table.notes,
+                    f"{key} takes the rows with {name} = {value.texts()[0]}, and leaves out others with a similar "
+                    f"name ({some(alike)}). If they mean the same, spell them alike.",
+                ]
+    return table
+
+
+def _spelt_alike(column: Column, label: str) -> list[str]:
+    """The column's labels that differ from this one only in letter case, spaces or a last punctuation mark."""
+    wanted = folded(label).rstrip(".,;:")
+    return [text for text in dict.fromkeys(column.texts()) if folded(text).rstrip(".,;:") == wanted]
 
 
 def _series(
@@ -124,22 +158,31 @@ def _series(
     sigmas, outputs = (
         _for_each(getattr(settings, name), columns, f"{key}.{name}") for name in ("sigma", "output")
     )
-    with _under(f"{key}.column"):
-        values = list(map(table.column, columns))
+    with under(f"{key}.column"):
+        values = list(map(table.measured, columns))
     used = [*columns, *(entry for entry in sigmas if isinstance(entry, str) and table.has(entry))]
-    with _under(f"{key}.x"):
-        caption = _caption(table, settings.x, used)
+    with under(f"{key}.x"):
+        caption = _caption(table, settings, used)
     caption = replace(caption, file=settings.file, rows=np.array([row.number for row in table.rows]))
+    taken = {table.find(column) for column in [*used, *filter(table.has, settings.where)]}
+    others = [i for i in range(table.width) if i not in taken and table.name(i) != caption.x_name]
+    keys = tuple(table.as_key(i + 1, settings.day_first).in_zone(settings.zone) for i in others[:MOST_KEYS])
+    lacks = tuple(name for name in settings.where if not table.has(name))
     shared = unquoted_within(settings.model_dump(include=PASSED_ON), "set")
     # A program's table may name the column as the study does, or as the data file does.
     shared["x"] = without_unit(caption.x_name).strip() if isinstance(settings.x, int) else settings.x
-    for column, observed, sigma, output in zip(columns, values, sigmas, outputs, strict=True):
+    for observed, sigma, output in zip(values, sigmas, outputs, strict=True):
         entry = shared | {
             "observed": observed,
-            "sigma": _sigma(sigma, observed, table, key),
+            "sigma": _sigma(sigma, observed.values, table, key),
             "output": output,
         }
-        yield Series.read(entry, key, domain, replace(caption, quantity=table.name(table.find(column))))
+        own = replace(caption, quantity=observed.heading.name)
+        part = Series.read(entry, key, domain, Source(own, keys, lacks))
+        if picked := [f"{name} = {value}" for name, value in settings.where.items() if name not in lacks]:
+            note = f"The {len(table.rows)} row(s) of {settings.file} with {' and '.join(picked)} are taken."
+            part = replace(part, notes=(note, *part.notes))
+        yield part
 
 
 def _for_each(given: Any, columns: list[Any], key: str) -> list[Any]:
@@ -150,34 +193,35 @@ def _for_each(given: Any, columns: list[Any], key: str) -> list[Any]:
     return given if isinstance(given, list) else [given] * len(columns)
 
 
-def _sigma(given: float | str | None, values: Array, table: Table, key: str) -> Array | float | None:
+def _sigma(given: float | str | None, values: Array, table: Table, key: str) -> Column | float | None:
     given = given if isinstance(given, str) and table.has(given) else unquoted(given)
     if not isinstance(given, str):
         if given is not None and given <= 0:
             raise InputError(f"{key}.sigma must be positive, not {given}. Leave it out to infer it.")
         return given
-    with _under(f"{key}.sigma"):
-        sigma = table.column(given)
-        if len(bad := np.flatnonzero(~(sigma > 0) & ~np.isnan(values))):
+    with under(f"{key}.sigma"):
+        sigma = table.measured(given)
+        if len(bad := np.flatnonzero(~(sigma.values > 0) & ~np.isnan(values))):
             raise InputError(
                 f"{table.place}, row {table.rows[bad[0]].number}, column {given!r} must be positive, but is "
-                f"{sigma[bad[0]]}."
+                f"{sigma.values[bad[0]]}."
             )
     return sigma
 
 
-def _caption(table: Table, x: str | int | None, used: list[Any]) -> Caption:
-    """The column `x`. Without one, it is the first if that is free and rises or falls throughout."""
+def _caption(table: Table, settings: DataSettings, used: list[Any]) -> Caption:
+    """The column `x`. Without one, it is the first that `where` leaves, if that is free and only rises or falls."""
 
-    def along(column: str | int) -> Caption:
-        days = table.days(column)
-        values = table.column(column) if days is None else days
-        return Caption(x_name=table.name(table.find(column)), x=values, dates=days is not None)
+    def along(place: str | int) -> Caption:
+        column = table.read(place, settings.day_first).in_zone(settings.zone)
+        return Caption(x_name=column.heading.name, x=column.values, x_heading=column.heading)
 
-    if x is not None:
-        return along(x)
+    if settings.x is not None:
+        return along(settings.x)
     with suppress(InputError):
-        first = along(1) if 0 not in map(table.find, used) else Caption()
-        if first.x is not None and abs(np.sign(np.diff(first.x)).sum()) == len(first.x) - 1:
+        index = min(set(range(table.width + 1)) - set(map(table.find, filter(table.has, settings.where))))
+        first = along(index + 1) if index not in map(table.find, used) else Caption()
+        is_ordered = first.x is not None and abs(np.sign(np.diff(first.x)).sum()) == len(first.x) - 1
+        if is_ordered and first.x_heading.kind != "label":
             return first
     return Caption()

@@ -26,7 +26,7 @@ def run_study(study: Study, out: Path, retry_failed: bool = False) -> Result:
         from pymc_ext.calibration import calibrate
 
         with shown_later():
-            options = study.arguments() | placement
+            options = study.arguments(out) | placement
             result = calibrate(simulator, store=out / STORE, retry_failed=retry_failed, **options)
         return save_result(study, out, result)
 
@@ -34,8 +34,14 @@ def run_study(study: Study, out: Path, retry_failed: bool = False) -> Result:
 def save_result(study: Study, out: Path, result: Result) -> Result:
     """Write the result, with the study's notes among its warnings, and its report."""
     result = with_notes(study, result)
-    result.save(out)
-    report_on(study, out, result)
+    try:
+        result.save(out)
+        report_on(study, out, result)
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {error.filename or out} ({error.strerror or error}). The runs are safe in {out / STORE}. "
+            "Free some space, or mend what else is in the way, and give the same command again."
+        ) from error
     return result
 
 

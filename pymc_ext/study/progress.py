@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from pcksurrogate.errors import InputError
@@ -33,7 +34,9 @@ def report_so_far(study: Study, out: Path) -> None:
         raise InputError("There is nothing to report yet.")
     with tempfile.TemporaryDirectory() as folder:
         copy_store(store, copy := Path(folder) / STORE)
-        with closing(open_job(study.question(), copy, timeout=study.timeout)) as job:
+        # The job itself holds the store of any coarse model.
+        question = replace(study.question(out), coarse=None)
+        with closing(open_job(question, copy, timeout=study.timeout)) as job:
             was_done, result = job.done, job.result()
     # A job that has ended meanwhile has written a better one.
     if was_done or not (

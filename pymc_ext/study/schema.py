@@ -62,8 +62,14 @@ class SimulatorSettings(Section):
     config: dict[str, Any] = setting(
         "With `umbridge`: settings that go to the model with each run.", "a table", {}
     )
+    jacobian: bool = setting(
+        "With `python`: the function returns a pair `(outputs, jacobian)`. With `umbridge`: the server is asked for "
+        "the derivatives. They save most of the runs.",
+        "true or false",
+        False,
+    )
     timeout: float | None = setting(
-        "The time limit of one run of a program, of a server, or of a function on local workers.",
+        "The time limit of one run of a program, of a server, or of a function.",
         "a positive number of seconds",
         None,
         gt=0,
@@ -75,12 +81,33 @@ class SimulatorSettings(Section):
     )
 
 
+class CoarseSettings(SimulatorSettings):
+    """A cheap, biased version of the simulator. Give `set`, to call the simulator itself with other fixed values, or
+    the keys of another simulator, or both. The table may be left out."""
+
+    set: dict[str, Any] = setting(
+        "Other values for fixed parameters, in every call of the coarse model.",
+        "a table such as { cells = 10 }",
+        {},
+    )
+    runs: int = setting(
+        "The most runs of the coarse model. They do not count towards those under `[run]`.",
+        "a whole number of at least 1",
+        5000,
+        ge=1,
+    )
+
+
 class ParameterSettings(Section):
     """Each key is a parameter. `name = [low, high]` gives it a uniform prior, `name = [low, high, "log"]` a prior
     that is uniform in its logarithm, and `name = 2.5` fixes it. For more, write `name = { bounds = [low, high], ... }`
     with these keys."""
 
-    bounds: Any = setting("Its range, or its fixed value.", "what would stand there alone")
+    bounds: Any = setting(
+        "Its range, or its fixed value. With `normal` or `lognormal` it may be left out.",
+        "what would stand there alone",
+        None,
+    )
     normal: Any = setting(
         'A normal prior, cut off at the bounds. With it, `"log"` only says on which scale runs are placed.',
         "[mean, sd]",
@@ -91,13 +118,36 @@ class ParameterSettings(Section):
         "[median, factor]",
         None,
     )
+    count: Any = setting(
+        "It makes the parameter a vector of this many elements, each with those bounds and that prior. They are "
+        "called `name[0]`, `name[1]` and so on.",
+        "a whole number",
+        None,
+    )
+    positions: Any = setting(
+        "A table with a row for each element, and its coordinates in the columns `x`, `y` and `z`. With `length`, it "
+        "correlates a `normal` or `lognormal` prior as exp(−distance / length).",
+        FILE,
+        None,
+    )
+    length: Any = setting(
+        "The distance over which that correlation falls to 1/e, in the unit of the first coordinate.",
+        "a positive number",
+        None,
+    )
+    correlation: Any = setting(
+        "In place of `positions` and `length`: a table with the correlation of each pair of elements.",
+        FILE,
+        None,
+    )
     unit: str | None = setting("It labels tables and plots. Nothing is converted.", "a text, in quotes", None)
 
 
 class OutputSettings(Section):
     set: dict[str, Any] = setting(
-        "Other values for fixed parameters: the conditions of this table. The simulator is called once for each "
-        "distinct `set`, and all its calls at one point are one run.",
+        "Other values for parameters: the conditions of this table. A number changes a fixed parameter. The name of a "
+        "free parameter, in quotes, gives this experiment an unknown value of its own. The simulator is called once "
+        "for each distinct `set`, and all its calls at one point are one run.",
         "a table such as { temperature = 350 }",
         {},
     )
@@ -105,13 +155,31 @@ class OutputSettings(Section):
     output_file: str | None = setting(
         "With `command`: another file of the same run, which holds this output.", FILE, None
     )
+    where: dict[str, Any] = setting(
+        "It picks the rows of a table in long form, in the data and in the simulator's table, wherever it has those "
+        "columns.",
+        'a table such as { station = "B" }',
+        {},
+    )
+    zone: str | None = setting(
+        "The time zone of the dates, of the data or of the simulator, that state none themselves.",
+        'a text such as "UTC", "-04:00" or "Europe/Berlin"',
+        None,
+    )
+    day_first: bool | None = setting(
+        "Whether a date such as 03/04/2024 starts with its day, where the column itself does not show it.",
+        "true or false",
+        None,
+    )
 
 
 class DataSettings(TableSource, OutputSettings):
     """The measurements. Repeat the table for each experiment or quantity. A single one may be headed `[data]`."""
 
     file: str = setting("The table of measurements: CSV, TSV, text separated by spaces, or xlsx.", FILE)
-    column: str | int | list[str | int] = setting("The measured column.", f"{COLUMN}, or a list of those")
+    column: str | int | list[str | int] = setting(
+        "The measured column. A cell such as `<0.5` or `>100` is a limit.", f"{COLUMN}, or a list of those"
+    )
     name: str | None = setting(
         "It labels the plot and the noise. By default it is the column's name.",
         "a text, in quotes",
@@ -126,8 +194,8 @@ class DataSettings(TableSource, OutputSettings):
         None,
     )
     x: str | int | None = setting(
-        "The column, of numbers or of dates, that the data are plotted against. If the simulator gives it too, the "
-        "rows are matched by it: by linear interpolation with `output`, and exactly without.",
+        "The column, of numbers, dates or names, that the data are plotted against. If the simulator gives it too, "
+        "the rows are matched by it: by linear interpolation with `output`, and exactly without, or for names.",
         COLUMN,
         None,
     )
@@ -137,7 +205,8 @@ class DataSettings(TableSource, OutputSettings):
         None,
     )
     transform: Literal["log", "sqrt"] | None = setting(
-        "Compare data and outputs by their natural logarithms or their square roots. `sigma` is on that scale too.",
+        "Compare data and outputs by their natural logarithms or their square roots. `sigma` is on that scale too, "
+        "unless it is a column with the data's unit.",
         '"log" or "sqrt"',
         None,
     )
@@ -167,9 +236,24 @@ class ForecastSettings(OutputSettings):
         "The simulator's column that it is plotted against. By default it is the data's.", COLUMN, None
     )
     at: Any = setting(
-        "The values of `x` at which it is wanted. By default they are all of the simulator's.",
-        "a list of numbers or of dates",
+        "The values of `x` at which it is wanted, in the unit of the data's `x`. By default they are all those that "
+        "the simulator gives in every run.",
+        "a list of numbers, dates or names",
         None,
+    )
+
+
+class CandidateSettings(ForecastSettings):
+    """A measurement that you could make next. It takes the keys of `[[forecast]]` too. The table may be repeated, or
+    left out."""
+
+    sigma: float | list[float] | None = setting(
+        "The standard deviation that its errors would have. By default it is that of the data of the same output.",
+        "a positive number, or a list with one for each value of `at`",
+        None,
+    )
+    transform: Literal["log", "sqrt"] | None = setting(
+        "The scale on which its errors have that size.", '"log" or "sqrt"', None
     )
 
 
@@ -216,9 +300,11 @@ class StudyRun(RunSettings):
 
 class StudyFile(Document):
     simulator: SimulatorSettings | None = None
+    coarse: CoarseSettings | None = None
     parameters: dict[str, Any]
     data: list[DataSettings] = Field(min_length=1, description="one or more tables, each headed [[data]]")
     forecast: list[ForecastSettings] = Field([], description="tables that are each headed [[forecast]]")
+    candidate: list[CandidateSettings] = Field([], description="tables that are each headed [[candidate]]")
     run: StudyRun = StudyRun()
 
-    _listed = field_validator("data", "forecast", mode="before")(listed)
+    _listed = field_validator("data", "forecast", "candidate", mode="before")(listed)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
@@ -81,6 +82,17 @@ class TableSource(Section):
 
 class RunSettings(Section):
     seed: int = setting("The same seed gives the same result.", "a whole number of at least 0", 0, ge=0)
+    log_likelihood: bool | None = setting(
+        "Whether `posterior.nc` has each datum's log-likelihood, which ArviZ's `loo` needs. By default it does for up "
+        "to 500 data.",
+        "true or false",
+        None,
+    )
+    posterior_predictive: bool | None = setting(
+        "The same for new data that the fitted model generates, which ArviZ's predictive plots need.",
+        "true or false",
+        None,
+    )
 
 
 Model = TypeVar("Model", bound=Document)
@@ -135,6 +147,15 @@ def validate(kind: type[Model], content: Mapping[str, Any], place: object) -> Mo
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{place} has the newer format {version}. Upgrade pcksurrogate.")
     return validated(kind, content, f"{place}: ")
+
+
+@contextmanager
+def under(key: str) -> Iterator[None]:
+    """Name the setting or the file that an error is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def existing_file(folder: Path, name: str, key: str) -> Path:

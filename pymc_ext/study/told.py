@@ -93,7 +93,7 @@ def _outputs(log: RunLog, x: Array, values: Array) -> object:
             return columns_giving([(request, piece) for request, piece in pieces if request in own])
     wanted = "each data row"
     if log.expected.forecasts:
-        wanted += ", and then for each at of the forecasts"
+        wanted += ", and then for each at of the forecasts and candidates"
     raise InputError(
         f"It has {len(values)} outputs, where {sum(map(_size, every))} are needed: one for {wanted}. If the run "
         "failed, write only NaN after its id."

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,8 @@ from pcksurrogate._support import PathLike
 from pcksurrogate.errors import InputError
 from pcksurrogate.models import faces_differ
 from pymc_ext.model import numbered
-from pymc_ext.study import read_toml, validate
+from pymc_ext.study import read_toml, under, validate
+from pymc_ext.tds.further import read_further
 from pymc_ext.tds.schema import ExperimentFile
 from pymc_ext.tds.specimen import Setup, read_setup
 from pymc_ext.tds.spectra import Spectrum, read_spectrum
@@ -38,6 +38,8 @@ class Experiment:
     alike: TrapPrior | None
     counts: list[int]
     spectra: list[Spectrum]
+    # Those that could be measured next.
+    further: list[Spectrum] = field(default_factory=list)
 
     @property
     def title(self) -> str:
@@ -48,6 +50,10 @@ class Experiment:
         """Whether its two faces differ."""
         return faces_differ(self.setup.stages, [trap.form for trap in self.traps(self.counts[-1])])
 
+    def suffix(self, index: int) -> str:
+        """What ends the names of the variables that belong to the spectrum at this index."""
+        return f"_{index + 1}" if len(self.file.spectrum) > 1 else ""
+
     def traps(self, count: int) -> list[TrapPrior]:
         traps = self.listed + ([] if self.alike is None else [self.alike]) * (count - len(self.listed))
         return [trap.numbered(number) for number, trap in enumerate(traps, 1)]
@@ -57,10 +63,10 @@ class Experiment:
         of_traps = [
             unknown for trap in self.traps(count) for unknown in (trap.energy, *trap.densities.values())
         ]
-        setup = self.setup
+        setup, backgrounds = self.setup, [unknown for data in self.spectra for unknown in data.background]
         return [
             entry
-            for entry in (*of_traps, setup.initial, *setup.charged, setup.recombination)
+            for entry in (*of_traps, setup.initial, *setup.charged, setup.recombination, *backgrounds)
             if entry.is_fitted
         ]
 
@@ -71,13 +77,16 @@ class Experiment:
 def read_experiment(source: PathLike | Mapping[str, Any]) -> Experiment:
     """Read a TOML file, or a dict of the same tables whose paths are relative to the working folder."""
     experiment = read_conditions(source)
-    with naming(experiment.place):
+    with under(experiment.place):
         _require_fittable(experiment)
         spectra = [
-            read_spectrum(entry, key, experiment.folder, experiment.setup, experiment.is_uneven)
-            for key, entry in numbered(experiment.file.spectrum, "spectrum")
+            read_spectrum(
+                entry, key, experiment.folder, experiment.setup, experiment.is_uneven, experiment.suffix(i)
+            )
+            for i, (key, entry) in enumerate(numbered(experiment.file.spectrum, "spectrum"))
         ]
-    return replace(experiment, spectra=spectra)
+        further = read_further(experiment.file.candidate, spectra, experiment.folder, experiment.setup)
+    return replace(experiment, spectra=spectra, further=further)
 
 
 def read_conditions(source: PathLike | Mapping[str, Any]) -> Experiment:
@@ -87,22 +96,13 @@ def read_conditions(source: PathLike | Mapping[str, Any]) -> Experiment:
     else:
         (content, text), place, folder = read_toml(Path(source)), str(source), Path(source).parent
     file = validate(ExperimentFile, content, place)
-    with naming(place):
+    with under(place):
         tables = [*numbered(file.trap, "trap"), *([] if file.traps is None else [("traps", file.traps)])]
         setup = read_setup(file, any(settings.filled for _, settings in tables))
         traps = [read_trap(settings, key, setup) for key, settings in tables]
         require_specimens(traps, {key: entry.specimen for key, entry in numbered(file.spectrum, "spectrum")})
         listed, alike = traps[: len(file.trap)], next(iter(traps[len(file.trap) :]), None)
         return Experiment(place, folder, text, file, setup, listed, alike, _counts(file), [])
-
-
-@contextmanager
-def naming(place: str) -> Iterator[None]:
-    """Say which experiment an error is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _counts(file: ExperimentFile) -> list[int]:

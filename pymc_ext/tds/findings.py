@@ -158,4 +158,6 @@ def _hydrogen_shares(forward: Forward, x: Array, index: int) -> Array:
         amounts.append(
             [details.contents[0], np.trapezoid(details.parts[start:], details.times[start:], axis=0)]
         )
-    return np.moveaxis(amounts / np.maximum(np.sum(amounts, axis=2, keepdims=True), 1e-300), 1, 0)
+    # A specimen that is empty by then has only rounding errors to share out, of either sign.
+    totals = np.sum(amounts, axis=2, keepdims=True)
+    return np.moveaxis(amounts / np.where(totals > 0, totals, np.inf), 1, 0)

@@ -52,7 +52,8 @@ class Forward:
             self.experiment.spectra, self._desorptions, self._samplers, strict=True
         ):
             fluxes = desorption.solve(self.values(self.named(x), data.specimen)).fluxes
-            curves.append(np.maximum(sampler(fluxes @ FACES[data.faces]), 0) / (thickness * data.size))
+            released = np.maximum(sampler(fluxes @ FACES[data.faces]), 0) / (thickness * data.size)
+            curves.append(released + data.background_at(data.times, self.named(x)))
         return curves
 
     def details(self, x: Array, index: int) -> Details:

@@ -5,21 +5,31 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import numpy as np
+import pandas as pd
 
-from pcksurrogate._support import PathLike, cores, folder_lock, joint_progress, reporting_to, starmap
-from pymc_ext.calibration import Result, calibrate, limits
-from pymc_ext.calibration.result import MISFIT, is_correlated, lag_one_correlation, warn_about
+from pcksurrogate._support import (
+    PathLike,
+    cores,
+    folder_lock,
+    joint_progress,
+    reporting_to,
+    starmap,
+    write_table,
+)
+from pymc_ext.calibration import Result, calibrate
+from pymc_ext.calibration.result import warn_about
 from pymc_ext.errors import shown_later
+from pymc_ext.tds.cautions import cautions
 from pymc_ext.tds.experiment import Experiment, read_experiment
-from pymc_ext.tds.findings import TrapFindings, choose_count, residuals, solver_error
+from pymc_ext.tds.findings import TrapFindings, choose_count
 from pymc_ext.tds.forward import Forward
 from pymc_ext.tds.model import trap_model
+from pymc_ext.tds.ranking import rank_further
 from pymc_ext.tds.report import draw_contributions, write_trap_report
 
 # The solver takes milliseconds, so the posterior is corrected on it rather than refined further.
@@ -42,7 +52,15 @@ class TrapFit(TrapFindings):
         The calibration of each count.
     traps, counts : pandas.DataFrame
         The table of traps, with the first spectrum's densities and shares, and the comparison of counts.
+    candidates : pandas.DataFrame
+        Spectra that you could measure next, the most telling first. Each has the nats that it is expected to add about
+        the traps, ``information_gain``, and about their number, ``count_gain``, with their Monte Carlo errors.
+        ``sd_after_<name>`` is the sd that is expected to be left. It is ``checked`` if the fits behind it are trusted.
     """
+
+    @cached_property
+    def candidates(self) -> pd.DataFrame:
+        return rank_further(self)
 
     def plot(self) -> Any:
         """Draw each spectrum with the fit, and each trap's part in it. Returns the figure."""
@@ -60,7 +78,10 @@ class TrapFit(TrapFindings):
         for count, result in self.results.items():
             result.save(Path(folder) / f"traps_{count}")
         self.result.save(folder)
-        write_trap_report(self, Path(folder))
+        write_table(
+            Path(folder) / "candidates.csv", [list(self.candidates), *self.candidates.to_numpy().tolist()]
+        )
+        write_trap_report(self, self.candidates, Path(folder))
 
     def __str__(self) -> str:
         counts = self.counts.to_string(formatters={"misfit": "{:.1%}".format}, float_format="{:.2f}".format)
@@ -100,9 +121,7 @@ def fit_experiment(experiment: Experiment, out: Path | None = None) -> TrapFit:
                 results = {count: cloudpickle.loads(packed)} | results
         chosen = choose_count({count: (r.log_evidence, r.log_evidence_error) for count, r in results.items()})
         check = results[chosen].check
-        notes = (*_misfit_notes(experiment, results[chosen]), *_count_notes(results, chosen), *check.warnings)
-        notes += _solver_notes(TrapFit(experiment, results, chosen))
-        notes += tuple(note for spectrum in experiment.spectra for note in spectrum.notes)
+        notes = cautions(TrapFindings(experiment, results, chosen))
         results[chosen] = replace(results[chosen], check=replace(check, warnings=notes))
         found = TrapFit(experiment, results, chosen)
         if out is not None:
@@ -125,59 +144,10 @@ def _calibrate(experiment: Experiment, count: int, out: Path | None, progress: P
             runs=runs,
             random_seed=settings.seed,
             model=partial(trap_model, experiment=experiment, count=count),
+            log_likelihood=settings.log_likelihood,
+            posterior_predictive=settings.posterior_predictive,
             exact=min(EXACT_DRAWS, runs // 2) if runs >= 1000 else 0,
         )
     if out is not None:
         result.save(out / f"traps_{count}")
     return bytes(cloudpickle.dumps(result))
-
-
-def _misfit_notes(experiment: Experiment, result: Result) -> list[str]:
-    parts = residuals(experiment, result)
-    correlation = lag_one_correlation([part / (part.std() or 1) for part in parts])
-    if not is_correlated(correlation, sum(map(len, parts))):
-        return []
-    sizes = "; ".join(
-        f"{np.sqrt(np.mean(p**2)):.1%} for {s.name}" for p, s in zip(parts, experiment.spectra, strict=True)
-    )
-    cure = (
-        "The correlated error model widens the intervals for that, but cannot mend the physics."
-        if experiment.file.errors.correlated
-        else "The intervals assume independent errors, and so are too narrow. Set correlated = true under [errors]."
-    )
-    return [
-        f"{MISFIT} to within noise. The RMS misfit, as a share of the peak, is {sizes}. It is systematic: "
-        f"neighbouring residuals are correlated, at {correlation:.2f}. {cure}"
-    ]
-
-
-def _solver_notes(found: TrapFit) -> tuple[str, ...]:
-    shift, share = solver_error(found)
-    if shift <= limits.MOST_ERROR_SD:
-        return ()
-    # The error falls with the square of the refinement.
-    needed = int(
-        np.ceil(
-            found.experiment.file.run.refinement
-            * np.sqrt(np.nan_to_num(shift, nan=2) / (limits.MOST_ERROR_SD / 2))
-        )
-    )
-    return (
-        f"The solver's own error matters beside the noise. On finer grids the spectra change by up to {share:.2%} of "
-        f"their peak, which would move the estimates by about {shift:.1f} sd. "
-        f"Set refinement = {min(needed, 16)} under [run].",
-    )
-
-
-def _count_notes(results: dict[int, Result], chosen: int) -> list[str]:
-    notes = []
-    if len(results) > 1 and chosen == max(results):
-        notes.append(f"The largest count tried, {chosen}, won. More traps might fit better still.")
-    if doubtful := [
-        str(count) for count, result in results.items() if count != chosen and not result.check.trusted
-    ]:
-        notes.append(
-            f"The fit with {' and with '.join(doubtful)} trap(s) is not trusted, so its evidence is only rough. "
-            "Raise runs under [run] if the choice of the count depends on it."
-        )
-    return notes

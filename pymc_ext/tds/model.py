@@ -25,8 +25,8 @@ from pymc_ext.tds.experiment import Experiment
 def observations(experiment: Experiment) -> Observations:
     """The spectra as data. Correlated errors fade with the difference in temperature, or in time."""
     series = []
-    for number, spectrum in enumerate(experiment.spectra, 1):
-        suffix, x = f"_{number}" if len(experiment.spectra) > 1 else "", spectrum.place(spectrum.times)
+    for index, spectrum in enumerate(experiment.spectra):
+        suffix, x = experiment.suffix(index), spectrum.place(spectrum.times)
         series.append(
             Series(
                 spectrum.rates,

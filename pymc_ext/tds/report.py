@@ -1,4 +1,5 @@
-"""What the report on an experiment adds: the traps, their parts in the spectra and in depth, and the counts."""
+"""What the report on an experiment adds: the traps, their parts in the spectra and in depth, the counts, and the
+spectra to measure next."""
 
 from __future__ import annotations
 
@@ -17,9 +18,11 @@ from pymc_ext.tds.model import observations
 
 # A profile shows this many decades of concentration.
 DECADES = 6
+# A spectrum is named for its gain about the number of traps if that has so many nats.
+WORTH_NAMING = 0.05
 
 
-def write_trap_report(fit: TrapFindings, out: Path) -> None:
+def write_trap_report(fit: TrapFindings, further: pd.DataFrame, out: Path) -> None:
     experiment = fit.experiment
     sizes = zip(misfits(experiment, fit.result), experiment.spectra, strict=True)
     introduction = f"With {fit.count} trap(s), the root-mean-square misfit is " + "; ".join(
@@ -37,7 +40,8 @@ def write_trap_report(fit: TrapFindings, out: Path) -> None:
         data,
         source=experiment.text,
         introduction=f"{introduction}.",
-        extra=extra,
+        extra=[*extra, _further(further, len(fit.results) > 1)],
+        next_step=_advice(further),
     )
 
 
@@ -54,10 +58,14 @@ def draw_contributions(fit: TrapFindings, figure: Figure) -> Figure:
         for i in range(1, fit.count + 1):
             ax.fill_between(places, parts[:, i], color=f"C{i - 1}", alpha=0.4, label=f"trap {i}")
         ax.plot(places, parts[:, 0], ":", color="0.4", label="lattice")
-        ax.plot(places, parts.sum(axis=1), color="0.15", linewidth=1.2, label="all together")
+        background = data.background_at(details.times[shown], fit.forward.named(x))
+        if data.background:
+            ax.plot(places, background, "--", color="0.4", label="background")
+        ax.plot(places, parts.sum(axis=1) + background, color="0.15", linewidth=1.2, label="all together")
         ax.plot(data.place(data.times), data.rates, ".", color="k", markersize=4, label="data")
         ax.set(xlabel=data.x_name, ylabel=literal(f"desorption ({data.unit})"), title=literal(data.name))
-    figure.legend(*ax.get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=4)
+    fullest = max((ax.get_legend_handles_labels() for ax in figure.axes), key=lambda legend: len(legend[0]))
+    figure.legend(*fullest, frameon=False, loc="outside lower center", ncols=4)
     return figure
 
 
@@ -143,3 +151,38 @@ def _counts(fit: TrapFindings) -> Part:
         "evidence alone would mislead, because a trap that cannot be seen costs nothing."
     )
     return Part("How many traps", text, table, {"counts": figure})
+
+
+def _advice(further: pd.DataFrame) -> str:
+    if (known := further.dropna(subset="information_gain")).empty:
+        return ""
+    best, decider = known.iloc[0], known.loc[known["count_gain"].idxmax()]
+    text = (
+        f"The best spectrum to measure next is {best['name']}, for about {best['information_gain']:.1f} nats."
+    )
+    if decider["count_gain"] > WORTH_NAMING:
+        text += f" The one that would tell most about the number of traps is {decider['name']}."
+    return text
+
+
+def _further(further: pd.DataFrame, has_counts: bool) -> Part:
+    gains = {"About the traps": "information_gain"} | (
+        {"About their number": "count_gain"} if has_counts else {}
+    )
+    table = [["Spectrum", *gains]]
+    for row in further.to_dict("records"):
+        is_known = np.isfinite(row["information_gain"])
+        cells = [
+            f"{row[n]:.2f} ± {row[f'{n}_error']:.2f}" if is_known else "the solver failed"
+            for n in gains.values()
+        ]
+        table.append([row["name"], *cells])
+    text = (
+        "These are the nats that one more spectrum of a like specimen is expected to add, ± their Monte Carlo "
+        "error. Each 0.7 halves the room that is left for the traps' values"
+        + (", and 0.7 about their number settles an even choice between two counts" if has_counts else "")
+        + ". Unless a sigma is given, the errors are taken to be the same share of the peak as in your spectrum."
+    )
+    if not further["checked"].all():
+        text += " Not all the fits behind these figures are trusted, so take them as rough."
+    return Part("What to measure next", text, table)

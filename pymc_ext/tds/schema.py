@@ -121,9 +121,36 @@ class SpectrumSettings(TableSource):
         min_length=2,
         max_length=2,
     )
+    background: Literal["constant", "linear"] | None = setting(
+        "A signal of the instrument's own, which is inferred with the traps. By default there is none.",
+        '"constant" or "linear"',
+        None,
+    )
     end_temperature: Any = _quantity("Points beyond it are left out.", "873 K", None)
     sigma: Any = _quantity(
         "The standard deviation of the errors. By default it is inferred for each spectrum.",
+        "1e-5 wppm/s",
+        None,
+    )
+
+
+class CandidateSettings(Section):
+    """A spectrum that you could measure next. Repeat the table for each. Without any, other heating rates and two holds
+    are ranked."""
+
+    name: str | None = setting("What the ranking calls it.", "a text, in quotes", None, min_length=1)
+    heating_rate: Any = _quantity("How fast the temperature rises.", "600 K/h", None)
+    programme: Any = setting("In place of `heating_rate`.", "as in a spectrum", None)
+    end_temperature: Any = _quantity(
+        "By default a ramp ends at the highest temperature of the measured spectrum.", "873 K", None
+    )
+    specimen: str | None = setting(
+        "The specimen whose first spectrum it is like. By default it is like the first of all.",
+        "a name, in quotes",
+        None,
+    )
+    sigma: Any = _quantity(
+        "The standard deviation of its errors. By default it is the same share of the peak as in that spectrum.",
         "1e-5 wppm/s",
         None,
     )
@@ -221,6 +248,7 @@ class ExperimentFile(Conditions):
     trap: list[TrapSettings] = Field([], description="tables that are each headed [[trap]]")
     traps: Traps | None = None
     errors: Errors = Errors()
+    candidate: list[CandidateSettings] = Field([], description="tables that are each headed [[candidate]]")
     run: ExperimentRun = ExperimentRun()
 
-    _listed = field_validator("stage", "spectrum", "trap", mode="before")(listed)
+    _listed = field_validator("stage", "spectrum", "trap", "candidate", mode="before")(listed)

@@ -14,8 +14,8 @@ from pcksurrogate.errors import InputError, SimulatorError, warn
 from pcksurrogate.models import FACES, Desorption, Programme, Trap, Values
 from pcksurrogate.space import Array
 from pymc_ext.model import numbered
-from pymc_ext.study import validate
-from pymc_ext.tds.experiment import Experiment, naming, read_conditions
+from pymc_ext.study import under, validate
+from pymc_ext.tds.experiment import Experiment, read_conditions
 from pymc_ext.tds.forward import Forward
 from pymc_ext.tds.heating import read_heating
 from pymc_ext.tds.schema import Conditions, SpectrumSettings
@@ -24,7 +24,8 @@ from pymc_ext.tds.spectra import read_spectrum, require_faces, require_unit
 from pymc_ext.tds.units import ENERGY, TEMPERATURE, convert, quantity
 
 HEADER = "time_s", "temperature_K", "flux_mol_per_m2_per_s"
-STEPS = 1000
+# A table has this many equal steps. It has the solver's too, if those would miss this share of the peak.
+STEPS, RESOLVED = 1000, 0.01
 # The grids are made this many times finer, until the curve changes by less than this share of its peak.
 FINER, SETTLED = (1, 2, 4, 8, 16), 0.004
 
@@ -90,7 +91,7 @@ def simulate(
 def read_simulation(path: Path) -> tuple[Experiment, list[Programme]]:
     """An experiment in which nothing is to be fitted, and the programme of each of its spectra."""
     experiment = read_conditions(path)
-    with naming(experiment.place):
+    with under(experiment.place):
         ranges = [unknown.key for unknown in experiment.unknowns(experiment.counts[-1])]
         if ranges or len(experiment.counts) > 1:
             raise InputError(
@@ -109,13 +110,27 @@ def write_simulation(experiment: Experiment, programmes: list[Programme], out: P
             zip(experiment.file.spectrum, programmes, strict=True), 1
         ):
             path = out / (f"simulated_{number}.csv" if len(programmes) > 1 else "simulated.csv")
-            times = np.linspace(programme.times[0], programme.times[-1], STEPS + 1)[1:]
+            equal = np.linspace(programme.times[0], programme.times[-1], STEPS + 1)[1:]
+            times = np.union1d(equal, _own_steps(experiment, programme, equal[0]))
             flux, kelvin = _settled_flux(experiment, settings, programme, times, path), programme.at(times)
-            write_table(path, [HEADER, *np.column_stack([times, kelvin, flux]).tolist()])
+            rows = np.isin(times, equal)
+            if np.abs(np.interp(times, equal, flux[rows]) - flux).max() > RESOLVED * flux.max():
+                rows[:] = True
+            write_table(path, [HEADER, *np.column_stack([times, kelvin, flux])[rows].tolist()])
             lines.append(
                 f"Wrote {path}. Its peak is {flux.max():.3g} mol/(m² s), at {kelvin[flux.argmax()]:.0f} K."
             )
     return "\n".join(lines)
+
+
+def _own_steps(experiment: Experiment, programme: Programme, first: float) -> Array:
+    """The solver's steps, from the `first` row or from when the temperature has begun to change.
+
+    At the very start, the flux from a plate that is charged up to its faces is infinite.
+    """
+    times = Forward(experiment, experiment.counts[0]).desorption(programme).times
+    change = np.cumsum(np.abs(np.diff(programme.at(times), prepend=programme.temperatures[0])))
+    return np.asarray(times[(times >= first) | (change > change[-1] / STEPS)])
 
 
 def _programme(experiment: Experiment, key: str, settings: SpectrumSettings) -> Programme:

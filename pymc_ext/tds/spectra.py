@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from pcksurrogate.models import Programme
 from pcksurrogate.space import Array
 from pcksurrogate.tables import Table, read_tables
 from pymc_ext.study import existing_file
+from pymc_ext.tds.background import background_at, background_unknowns
+from pymc_ext.tds.clock import Log, compare_heating, log_in
 from pymc_ext.tds.heating import read_heating, time_unit
 from pymc_ext.tds.ramp import on_first_ramp
 from pymc_ext.tds.schema import SpectrumSettings
@@ -25,8 +29,10 @@ from pymc_ext.tds.units import (
     counts_what,
     header_unit,
     quantity,
+    require_counted,
     require_known_size,
 )
+from pymc_ext.tds.unknowns import Unknown
 
 FEWEST_POINTS, MOST_POINTS = 8, 5000
 EXAMPLES = '"K" or "degC", or with a programme "s"', '"wppm/s", "mol/m^3/s", "mol/m^2/s" or "D/s"'
@@ -36,7 +42,8 @@ EXAMPLES = '"K" or "degC", or with a programme "s"', '"wppm/s", "mol/m^3/s", "mo
 class Spectrum:
     """Rates at rising `times` of the `programme`, which ends with them. They were measured `by_time` or by temperature.
 
-    They are in the file's `unit`, one of which is `size` mol/(m³ s) lost through the `faces`.
+    They are in the file's `unit`, one of which is `size` mol/(m³ s) lost through the `faces`. `background` has
+    the unknowns of what the instrument adds. A flux is taken for that of one face, or of two `flux_faces`.
     """
 
     name: str
@@ -50,10 +57,15 @@ class Spectrum:
     specimen: str | None
     sigma: float | None
     notes: tuple[str, ...]
+    background: tuple[Unknown, ...] = ()
+    flux_faces: int = 1
 
     @property
     def x_name(self) -> str:
         return "time (s)" if self.by_time else "temperature (K)"
+
+    def background_at(self, times: Array, fitted: Mapping[str, Any]) -> Array:
+        return background_at(times, self.times, self.background, fitted)
 
     def place(self, times: Array) -> Array:
         """Where these times lie on the axis that it was measured along."""
@@ -69,12 +81,15 @@ class _Points:
     rates: Array
     unit: str
     notes: list[str]
+    log: Log | None = None
 
 
-def read_spectrum(settings: SpectrumSettings, key: str, folder: Path, setup: Setup, uneven: bool) -> Spectrum:
-    """The plate's two faces differ if it is `uneven`."""
+def read_spectrum(
+    settings: SpectrumSettings, key: str, folder: Path, setup: Setup, uneven: bool, suffix: str = ""
+) -> Spectrum:
+    """The plate's two faces differ if it is `uneven`. The `suffix` ends the names of the spectrum's own unknowns."""
     programme = read_heating(settings, key, folder, setup.start_temperature)
-    rate = setup.signal(1 if settings.faces is None else 2)
+    rate = setup.signal(flux_faces := 1 if settings.faces is None else 2)
     for i, unit in enumerate(settings.units or []):
         require_unit(unit, (_first_kind(settings), rate)[i], f"{key}.units", i)
     if settings.file is not None and settings.data is None:
@@ -92,6 +107,7 @@ def read_spectrum(settings: SpectrumSettings, key: str, folder: Path, setup: Set
             f"{key}.programme does not only rise, so a temperature does not say when a point was measured. Give the "
             "data's time in place of their temperature."
         )
+    doubts = compare_heating(points.log, programme, settings, name, key) if points.log else []
     points = _on_programme(points, programme, name, key)
     times = points.x if points.by_time else np.interp(points.x, programme.temperatures, programme.times)
     sigma = (
@@ -100,7 +116,18 @@ def read_spectrum(settings: SpectrumSettings, key: str, folder: Path, setup: Set
         else quantity(settings.sigma, rate, f"{key}.sigma", f"1e-5 {points.unit}") / size
     )
     measured = programme.until(times[-1]), times, points.by_time, points.rates, points.unit, size
-    return Spectrum(name, *measured, settings.faces or "both", settings.specimen, sigma, tuple(points.notes))
+    background = background_unknowns(settings.background, suffix, key, points.rates, points.unit)
+    notes = *doubts, *points.notes
+    return Spectrum(
+        name,
+        *measured,
+        settings.faces or "both",
+        settings.specimen,
+        sigma,
+        notes,
+        tuple(background),
+        flux_faces,
+    )
 
 
 def require_faces(settings: SpectrumSettings, key: str, uneven: bool) -> None:
@@ -114,6 +141,7 @@ def require_faces(settings: SpectrumSettings, key: str, uneven: bool) -> None:
 
 def require_unit(unit: str, kind: Kind, key: str, column: int) -> None:
     """Refuse an impossible unit for the temperature (0) or the rate (1)."""
+    require_counted(unit, key)
     if convert(1.0, unit, kind) is None:
         raise InputError(
             f"{key}: {unit!r} is not a unit of {('temperature', 'desorption')[column]}. Use {EXAMPLES[column]}."
@@ -259,4 +287,5 @@ def _from_table(table: Table, settings: SpectrumSettings, key: str, rate: Kind) 
                 f"{key}.units says {unit!r}, but the header of {table.place} says {stated!r}. Correct one."
             )
         units.append(unit)
-    return _points(table.column(columns[0] + 1), table.column(columns[1] + 1), units, notes)
+    points = _points(table.column(columns[0] + 1), table.column(columns[1] + 1), units, notes)
+    return replace(points, log=log_in(table, columns, points.x, points.by_time))

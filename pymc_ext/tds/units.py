@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
-import pint
 from scipy.constants import Avogadro
 
 from pcksurrogate.errors import InputError
+from pcksurrogate.tables import registry, spellings
 
 # A kind of quantity maps each unit that it may be measured in to the factor that gives the working unit.
 Kind = Mapping[str, float]
@@ -33,46 +32,34 @@ FRACTIONS = {
     r"a(?:t\.?|tomic)? ?ppm": "microhostshare",
 }
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-MOLECULES = r"(?<![A-Za-z])(?:H2|D2|T2|HD|molecules?)(?![A-Za-z\d])"
-ATOMS = r"(?<![A-Za-z])(?:H|D|atoms?|at\.?|sites?|traps?)(?![A-Za-z\d])"
+MOLECULES = r"(?<![A-Za-z])(?:H2|D2|T2|HD|DT|HT|molec(?:ules?)?)(?![A-Za-z\d])"
+ATOMS = r"(?<![A-Za-z])(?:H|D|T|atoms?|at\.?|sites?|traps?)(?![A-Za-z\d])"
+# Pint takes a particle, a molec and a molecule for one thing, and prints each as a particle.
+PARTICLES = r"(?i)\bparticles?\b"
 # Words that may come before a unit in a header without brackets, as in "rate_wppm_per_s".
 NAME_WORDS = r"(?i)^(?:(?:t|j|temp\.?|temperature|rate|flux|desorption|desorbed|release|hydrogen|deuterium|signal|sample|specimen|in|[hdt]2(?=[\s_]+(?:rate|flux|desor|release|signal)))(?:[\s_,/]+|$))+"  # noqa: E501
 
 
-@cache
-def _registry() -> Any:
-    registry: Any = pint.UnitRegistry()
-    # Its own dimension, since only the specimen's density and the isotope turn it into an amount.
-    registry.define("wppm = [mass_fraction]")
-    registry.define("hostshare = [host_fraction]")
-    return registry
-
-
 def convert(values: Any, unit: str, kind: Kind) -> Any:
     """`values`, given in `unit`, in the kind's working unit; None if `unit` cannot measure that kind."""
-    text = unit.translate(str.maketrans("⁻⁰¹²³−·⋅_₂º", "-0123-** 2°")).replace("℃", "°C")
+    text = unit.translate(str.maketrans("_₂", " 2"))
     text = re.sub(r"(?i)\b(?:wt?\.? ?-?|mass |weight )ppm\b|\bppm ?(?:w|wt)\b", "wppm", text)
-    text = re.sub(
-        r"(?i)(?:°|\bdeg(?:rees?)?\.?) ?C(?:elsius)?\b|\bcelsius\b|(?-i:\bC\b)", "degC", text
-    ).replace("°K", "K")
     for spelling, name in FRACTIONS.items():
         text = re.sub(rf"(?i)\b{spelling}(?![A-Za-z])", f"{name} ", text)
-    molecular, scale = re.search(MOLECULES, text) is not None, 1.0
-    if factor := re.match(r"\s*[x×*]?\s*(?:10(?:\^|\*\*)([-+]?\d\d?)|(1[eE][-+]?\d\d?))\s", text):
-        scale, text = float(factor[2] or f"1e{factor[1]}"), text[factor.end() :]
-    text = re.sub(r"\bper\b", "/", re.sub(f"{MOLECULES}|{ATOMS}", " ", text))
-    text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?\{?(-?\d)\}?(?!\d)", r"**\1 ", text).strip()
-    text = re.sub(r"^(?=/)", "1", re.sub(r"(?<=[A-Za-z\d ])\.(?=[A-Za-z])", " ", text))
-    if not re.fullmatch(r"1?(?:[A-Za-zµμÅ/() ]|\*\*-?\d |\*\*-?\d$|\*(?!\*))+", text):
+    if re.search(PARTICLES, text):
         return None
-    top, _, bottom = text.partition("/")
-    # "mol/m2 s" is commonly written for mol/(m² s).
-    for spelling in (text, f"{top}/({bottom.replace('/', ' ')})"):
+    molecular = re.search(MOLECULES, text) is not None
+    # "eV/atom" and "D/m^2/s" lose their slash or keep it, as the atoms stand after it or before it.
+    text = re.sub(rf"(?:/|\bper\b)\s*(?:{MOLECULES}|{ATOMS})(?:\s*(?:{ATOMS}))?(?=\s*(?:/|$))", " ", text)
+    scale, options = spellings(re.sub(rf"(?:{MOLECULES}|{ATOMS})(?:⁻¹|\^?-1)?", " ", text))
+    for spelling in options:
         for target, size in kind.items():
-            if target == COUNTED and not (counts_what(unit) and re.fullmatch(r"1? ?/ *\w+|\w+\*\*-1", text)):
+            if target == COUNTED and not (
+                counts_what(unit) and re.fullmatch(r"1? ?/ *\w+|\w+\*\*-1", spelling)
+            ):
                 continue
             try:
-                quantity = _registry().Quantity(values, _registry().parse_units(spelling))
+                quantity = registry().Quantity(values, registry().parse_units(spelling))
                 return (
                     quantity.to(target).magnitude
                     * size
@@ -95,6 +82,15 @@ def counts_what(text: str) -> str | None:
     return "molecules" if re.search(f"(?i){MOLECULES}", text) else "atoms" if re.search(ATOMS, text) else None
 
 
+def require_counted(unit: str, key: str) -> None:
+    """Refuse a unit that could count atoms or molecules."""
+    if re.search(PARTICLES, unit):
+        raise InputError(
+            f"{key} counts particles, which may be atoms or molecules; Pint calls a molecule a particle too. Write "
+            'it as a text that says "atoms" or "molecules".'
+        )
+
+
 def require_known_size(unit: str, kind: Kind) -> None:
     """Refuse a unit of this kind that only a missing key could convert."""
     for target in (target for target, size in kind.items() if np.isnan(size)):
@@ -109,13 +105,16 @@ def quantity(
     """Read a text such as "6.3 mm", or a Pint quantity. It must be positive, unless it may be `zero` or `signed`."""
     if hasattr(given, "magnitude"):
         given = f"{float(given.magnitude)!r} {given.units:~C}".replace("Δ", "")
-    found = re.fullmatch(rf"\s*({NUMBER})\s*(.*?)\s*", str(given).replace("−", "-"))
+    # A bare power of ten, as in "10¹⁹ D/m²/s", is left for the unit.
+    text = re.sub(r"^\s*(?=10(?:\^|\*\*|[⁻⁺⁰¹²³⁴-⁹]))", "1 ", str(given).replace("−", "-"))
+    found = re.fullmatch(rf"\s*({NUMBER})\s*(.*?)\s*", text)
     if found is None or re.match(r",\d", found[2]):
         raise InputError(
             f'{key} is {given!r}. Write a number, with a decimal point, and a unit, such as "{example}".'
         )
     if not found[2]:
         raise InputError(f'{key} has no unit. Write it in quotes with one, such as "{example}".')
+    require_counted(found[2], key)
     value = convert(float(found[1]), found[2], kind)
     if value is None:
         raise InputError(f'{key} cannot be measured in {found[2]!r}. Write it like "{example}".')

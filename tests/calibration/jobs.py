@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pcksurrogate.simulators import RunLog
-from pcksurrogate.simulators.call import call
+from pcksurrogate.simulators import RunLog, run_once
 from pymc_ext.calibration import Question, planning
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import Options
@@ -25,7 +24,7 @@ def carry_out(stage, context, simulator, most_runs=np.inf):
         for batch in batches:
             planning.plan(context, batch, len(batch.x), 0, skip_unpaid=True)
         for made in log.hand_out(len(log.queued)):
-            log.record(made.id, log.conditions.judged(call(simulator, made.x)))
+            log.record(made.id, log.conditions.judged(run_once(simulator, made.x)))
         context.add_to_table(log.finished()[before:])
         for batch in batches:
             planning.fill_in(context, batch)

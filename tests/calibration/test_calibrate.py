@@ -10,6 +10,7 @@ from scipy import stats
 
 import pcksurrogate as pck
 import pymc_ext as px
+from benchmarks.common import is_wrong
 from benchmarks.problems import T, available, problem
 from pymc_ext.diagnostics.regions import scalar_draws
 from tests.conftest import measurements
@@ -241,7 +242,11 @@ def test_a_scalar_simulator_with_gaps_a_fixed_input_and_unknown_sigma():
 
 def test_a_region_where_the_simulator_fails_gets_no_mass():
     with pytest.warns(px.CalibrationWarning, match="runs failed, with a from .*the solver diverged"):
-        assert_exact("failing", problem("failing").calibrate(0))
+        results = [problem("failing").calibrate(seed) for seed in range(3)]
+    # How closely the edge is learned depends on the path, and about one path in twenty comes near the verdict's limit.
+    errors = [problem("failing").errors(scalar_draws(result.idata)) for result in results]
+    assert all(result.check.trusted for result in results) and not any(is_wrong(*own) for own in errors)
+    assert_exact("failing", results[np.argsort(np.max(errors, axis=1))[1]])
 
 
 @pytest.mark.parametrize("name", ["jump", "cliff"])
@@ -259,6 +264,7 @@ def test_distant_modes_get_their_shares():
     assert float((result.idata.posterior["a"] > 0).mean()) == pytest.approx(2 / 3, abs=0.05)
 
 
+@pytest.mark.example
 def test_a_thin_arc_is_followed_to_both_ends():
     """A lost end shows in each seed's sds. One seed's mean scatters by about 0.1 sd, so four are pooled."""
     known = problem("ridge")

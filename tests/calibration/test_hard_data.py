@@ -88,6 +88,7 @@ def test_an_outage_changes_nothing_once_the_job_has_resumed(tmp_path):
     assert np.array_equal(resumed.idata.posterior["k"], undisturbed.idata.posterior["k"])
 
 
+@pytest.mark.example
 def test_scattered_failures_widen_the_evidences_error():
     # Every third call fails, so that the check's share is no matter of luck.
     works = itertools.cycle([True, True, False])

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pymc_ext.calibration import check
 from pymc_ext.calibration.check import Answer, Comparison
-from pymc_ext.calibration.check.refusals import Reason
+from pymc_ext.calibration.check.refusals import Reason, of_box, of_rivals, of_survey
 from pymc_ext.calibration.check.shift import Shift
 from pymc_ext.calibration.sampling import Draws, Sampled
 from pymc_ext.calibration.search import SearchSummary
@@ -45,8 +46,13 @@ def answer_of(comparison, sampled=None, hidden_mass=0.0, open_ridges=0, asked=Fa
     return answer
 
 
-def judge(search, ended=True, **parts):
-    return answer_of(**parts).verdict(search, ended)
+def judge(search, ended=True, others=None, **parts):
+    answer = answer_of(**parts)
+    if others is None:
+        return answer.verdict(search, ended)
+    return check.judge(
+        answer.comparison, answer.figures(False), answer.sampled, search, 0, 0, None, ended, others
+    )
 
 
 def tilted(slope, count):
@@ -80,9 +86,14 @@ REFUSED = [
     (Reason.SAMPLERS_DISAGREE, {"sampled": sampled(disagreement=0.16)}, "NUTS and SMC"),
     (Reason.RARE_DRAWS, {"sampled": sampled(rounding=0.16)}, "Raise draws"),
     (Reason.DIVERGENCES, {"sampled": sampled(diverging=np.arange(100) < 3)}, "diverged in 3%"),
+    (Reason.CUT_OFF, {"others": [of_box(["k"])]}, "posterior of k reaches beyond"),
+    (Reason.COARSE_SURVEY, {"others": [of_survey(0.3)]}, "off by 30%"),
+    (Reason.RIVAL_MODES, {"others": [of_rivals([np.log(5), 20])]}, "0.2 times its mass"),
+    (Reason.RIVAL_MODES, {"others": [of_rivals([20])]}, "too few to rule out 1 more"),
 ]
 PASSED = {
     "all is well": {},
+    "nothing else to object to": {"others": [of_box([]), of_survey(0.2), of_rivals([])]},
     "an error that all draws share": {"comparison": compared(5 + 0.2 * normal(20))},
     "large errors that move nothing, on many draws": {"comparison": compared(0.7 * normal(190))},
     "scattered crashes": {"comparison": failing(ONE_IN == 3)},

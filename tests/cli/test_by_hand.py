@@ -57,6 +57,7 @@ def assert_finds_the_truth(study):
         assert abs(summary["parameters"][name]["mean"] - truth) < 3 * summary["parameters"][name]["sd"] < 0.1
 
 
+@pytest.mark.example
 def test_a_command_is_driven_through_its_folders(study, pck_main):
     assert pck_main("ask", study)[0] == 4
     first = pending(study)
@@ -79,6 +80,7 @@ def test_a_command_is_driven_through_its_folders(study, pck_main):
     assert pck_main("calibrate", study)[0] == 0 and px.load_result(study.parent / "results").runs.equals(runs)
 
 
+@pytest.mark.example
 def test_a_study_without_a_simulator_is_driven_by_tables_and_shows_its_status(bare, pck_main):
     table, report = bare.parent / "outputs.csv", bare.parent / "results" / "report.html"
     assert "has no [simulator]" in pck_main("calibrate", bare)[1] and "No job" in pck_main("status", bare)[1]
@@ -177,6 +179,7 @@ def test_outputs_that_do_not_suit_the_study_wait_until_it_is_corrected(study, pc
     assert "2 of 300 runs, 0 failed" in pck_main("tell", study)[1]
 
 
+@pytest.mark.example
 def test_a_table_serves_several_experiments_and_a_forecast(tmp_path, pck_main):
     for name in ("study.toml", "model.py", "synthetic_data.csv"):
         shutil.copy(STORED / "v3" / name, tmp_path)

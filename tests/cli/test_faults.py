@@ -72,10 +72,10 @@ def test_each_column_has_its_own_sigma(tmp_path, pck_main):
 
 
 @pytest.mark.parametrize("flags", [[], ["--dry-run"]])
-@pytest.mark.parametrize("what", ["limit is 20000", "limit is 50"])
+@pytest.mark.parametrize("what", ["limit is 20000", "limit is 200."])
 def test_a_study_past_a_limit_is_refused_before_any_run(study, pck_main, flags, what):  # noqa: F811
-    if "50" in what:
-        edit(study, "floor = [0, 1]", "\n".join(f"p{i} = [0, 1]" for i in range(49)))
+    if "200." in what:
+        edit(study, "floor = [0, 1]", "\n".join(f"p{i} = [0, 1]" for i in range(199)))
     else:
         (study.parent / "synthetic_data.csv").write_text("concentration\n" + "1.5\n" * 20_001)
     status, printed = pck_main("calibrate", study, *flags)
@@ -124,6 +124,7 @@ def test_mended_failures_can_be_cleared_and_the_good_runs_stay(study, pck_main):
 @pytest.mark.parametrize(
     ("venue", "targets"), [("workers", ["workers", "job", "workers"]), ("server", ["server"])]
 )
+@pytest.mark.example
 def test_kills_of_workers_the_server_and_the_job_change_nothing(venue, targets):
     figures = faults.trial(venue, targets, 0, seconds=0.02)
     assert (

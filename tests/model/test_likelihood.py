@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_ext.model import Observations, Parameters, Series, add_likelihood, innovations
+from pymc_ext.model import Observations, Parameters, Series, add_likelihood, innovations, pointwise
 from pymc_ext.model.priors import add_priors
 
 RNG = np.random.default_rng(0)
@@ -97,3 +97,44 @@ def test_a_prior_is_cut_off_at_the_bounds_and_normalised(bounds, prior, whole):
 def test_a_mistake_in_the_data_is_named(data, message):
     with pytest.raises(ValueError, match=message):
         Observations.from_entries(data, Parameters.read({"k": (0, 1), "T": 3}).domain)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("transform", [None, "log", "sqrt"])
+def test_a_limit_contributes_the_probability_of_its_side(transform, robust):
+    sides = np.resize([0, -1, 1], 12)
+    series = Series(VALUES, np.full(12, 0.2), transform=transform, robust=robust, sides=sides)
+    y, errors = series.scaled(VALUES[ROWS]), (stats.t(4) if robust else stats.norm)
+    scores, slopes = (y - series.scaled(FITTED[ROWS])) / 0.2, {None: 1, "log": np.exp(-y), "sqrt": 0.5 / y}
+    terms = np.choose(
+        sides[ROWS] + 1,
+        [
+            errors.logcdf(scores),
+            errors.logpdf(scores) + np.log(slopes[transform] / 0.2),
+            errors.logsf(scores),
+        ],
+    )
+    data = Observations([series])
+    assert log_likelihood(data) == pytest.approx(terms.sum(), rel=1e-9)
+    logs = pointwise(data, data.scaled(FITTED)[None], {}, (), np.random.default_rng(0))["y"][1]
+    assert logs[0] == pytest.approx(terms)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_error_behind_a_limit_among_correlated_ones_integrates_out(side):
+    values, fitted = np.array([1.2, 0.8, 1.5]), np.array([1.0, 1.1, 1.3])
+    data = Observations([Series(values, np.full(3, 0.2), correlated=True, sides=np.array([0, side, 0]))])
+    with pm.Model() as model:
+        add_likelihood(pt.as_tensor(fitted), data)
+    terms = [*model.observed_RVs, *model.potentials, model["censored_error"]]
+    density, grid = model.compile_logp(terms, jacobian=False, mode="FAST_COMPILE"), np.linspace(-25, 10, 351)
+    rho = {
+        model.rvs_to_values[model["rho"]].name: model.rvs_to_transforms[model["rho"]]
+        .forward(0.7, *model["rho"].owner.inputs)
+        .eval(mode="FAST_COMPILE")
+    }
+    found = np.trapezoid([np.exp(density(rho | {"censored_error": [z]})) for z in grid], grid)
+    joint = stats.multivariate_normal(fitted, 0.04 / 0.51 * 0.7 ** np.abs(np.subtract.outer(*[range(3)] * 2)))
+    hidden = 0.8 + side * np.linspace(0, 4, 4001)
+    right = np.trapezoid(joint.pdf([[1.2, value, 1.5] for value in hidden]), dx=0.001)
+    assert found == pytest.approx(right, rel=1e-4)

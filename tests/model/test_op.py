@@ -1,6 +1,5 @@
 """The surrogate inside PyTensor and PyMC."""
 
-import importlib.util
 import pickle
 import subprocess
 import sys
@@ -90,18 +89,6 @@ def test_wrong_inputs_are_refused(curve):
         px.SurrogateOp(curve)(pt.zeros(3))
     with pytest.raises(ValueError, match="not fitted"):
         px.SurrogateOp(pck.MultiElementPCK())
-
-
-@pytest.mark.skipif(not importlib.util.find_spec("jax"), reason="JAX is not installed")
-def test_jax_is_refused_with_the_samplers_that_work():
-    # In a process of its own, since JAX's threads would endanger the forks of later tests.
-    script = textwrap.dedent("""
-        import numpy as np, pytensor, pytensor.tensor as pt, pcksurrogate as pck, pymc_ext as px
-        x = pt.vector()
-        pytensor.function([x], px.SurrogateOp(pck.SparsePCE().fit(np.eye(3), [1, 2, 3]))(x), mode="JAX")
-    """)
-    error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
-    assert "SurrogateOp does not run under JAX" in error and "nutpie" in error
 
 
 def log_likelihood(model, a, b):

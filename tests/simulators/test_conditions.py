@@ -12,9 +12,19 @@ from hypothesis import given, strategies as st
 
 from pcksurrogate import Command
 from pcksurrogate.errors import InputError
-from pcksurrogate.simulators import Expected, Request, Runner, Unmatched, keeping_runs
+from pcksurrogate.simulators import (
+    Expected,
+    Request,
+    RunLog,
+    Runner,
+    Unmatched,
+    from_user,
+    keeping_runs,
+    match,
+)
 from pcksurrogate.simulators.request import Columns
 from pcksurrogate.space import Domain
+from pcksurrogate.tables import Column
 
 DOMAIN = Domain.from_bounds({"k": (0, 9), "T": (300, 300)})
 POINTS = np.array([[1.0, 300], [2.0, 300], [3.0, 300]])
@@ -22,6 +32,10 @@ POINTS = np.array([[1.0, 300], [2.0, 300], [3.0, 300]])
 
 def wanted(output, x, **rest):
     return Request(output, len(x), output=output, x_name="t", x=np.array(x, float), interpolate=True, **rest)
+
+
+def matched(request, **columns):
+    return match(request, Columns((name, Column(np.array(own, float))) for name, own in columns.items()))
 
 
 COLD, HOT = wanted("A", [2.5, 1, 1]), wanted("B", [4], conditions={"T": 350.0})
@@ -122,20 +136,20 @@ def test_a_misspelt_output_is_refused_at_the_first_run():
 def test_interpolation_is_numpys(steps, shares, falling):
     t = np.cumsum([0, *steps])
     x, order = t[-1] * np.array(shares), slice(None, None, -1 if falling else 1)
-    values = wanted("A", x).values(Columns(t=t[order], A=np.sin(t)[order]))
+    values = matched(wanted("A", x), t=t[order], A=np.sin(t)[order]).values
     np.testing.assert_allclose(values, np.interp(x, t, np.sin(t)), atol=1e-12)
 
 
 def test_a_gap_needs_no_row_and_a_loop_is_not_interpolated():
-    values = wanted("A", [1, np.nan]).values(Columns(t=np.array([0, 1, 2.0]), A=np.array([0, 5, np.nan])))
+    values = matched(wanted("A", [1, np.nan]), t=[0, 1, 2], A=[0, 5, np.nan]).values
     assert values[0] == 5
     with pytest.raises(Unmatched, match="both rises and falls"):
-        wanted("A", [0.7]).values(Columns(t=np.array([0, 1, 2, 1.5, 0.5]), A=np.arange(5.0)))
+        matched(wanted("A", [0.7]), t=[0, 1, 2, 1.5, 0.5], A=range(5))
 
 
 def test_without_an_output_rows_must_be_the_datas():
     def rows(t):
-        return request.match(Columns({"": np.zeros(len(t)), "t": np.array(t)})).below.tolist()
+        return matched(request, t=t, **{"": np.zeros(len(t))}).rows.below.tolist()
 
     request = Request(size=4, x_name="t", x=np.array([1 / 3, 1.0, 1.0, 2.0]))
     assert rows([2, 1.5, 1, 0.333, 0]) == [3, 2, 2, 0] and rows([0.333, 1, 1, 2]) == [0, 1, 2, 3]
@@ -180,3 +194,16 @@ def test_a_program_gets_copies_and_may_write_several_files(tmp_path):
     assert program().version != before
     with pytest.raises(InputError, match="holds the output folder"):
         Command([sys.executable], folder=tmp_path, copy=["."], logs=tmp_path / "logs")
+
+
+@given(st.lists(st.tuples(*[st.sampled_from([0.0, 1.0, 2.5])] * 2), min_size=1, unique=True), st.booleans())
+def test_runs_with_an_unknown_for_each_experiment_are_found_again_among_their_calls(values, is_free):
+    """The values often coincide, with each other and with the fixed one."""
+    domain = Domain.from_bounds({"a": (0, 3) if is_free else (1, 1), "b": (0, 3), "own": (0, 3)})
+    expected = Expected(2, requests=[Request(size=1, conditions={"a": "own"}), Request(size=1)])
+    points = np.array([[first, 2, own] if is_free else [1, first, own] for first, own in values])
+    runner = Runner(lambda x: x[0], domain, 100, expected=expected)
+    with keeping_runs(runner):
+        assert [run.output.tolist() for run in runner.run(points)] == points[:, [2, 0]].tolist()
+    again = RunLog(domain, expected, previous=from_user(runner.log.to_dataset(runner.log.finished()), domain))
+    assert sorted(x.tolist() for x in again.points.values()) == sorted(points.tolist())

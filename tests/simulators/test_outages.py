@@ -124,10 +124,15 @@ def test_a_worker_that_grows_is_neither_lost_nor_restarted():
 
 def test_workers_share_only_the_cores_that_the_job_may_use(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(processes, "cores", lambda: 6)
-    (run,) = run_all(lambda x: int(os.environ["OMP_NUM_THREADS"]), POINTS[:1], workers=2)
-    assert run.output == 3
+    (run,) = run_all(
+        lambda x: [int(os.environ[f"{name}_NUM_THREADS"]) for name in ("OMP", "OPENBLAS")],
+        POINTS[:1],
+        workers=2,
+    )
+    assert run.output.tolist() == [3, 1]
 
 
 @pytest.mark.parametrize("kind", ["worker", "program"])
@@ -241,7 +246,8 @@ def test_of_the_runs_that_dask_blames_only_one_that_kills_workers_again_has_fail
     def simulator(x):
         if x[0] == POINTS[2, 0] or (x[0] == POINTS[5, 0] and not (tmp_path / "killed").exists()):
             (tmp_path / "killed").touch() if x[0] == POINTS[5, 0] else None
-            os.kill(os.getpid(), 9)
+            os.kill(os.getppid(), 9)
+            time.sleep(60)
         return 2 * x
 
     with (
@@ -281,13 +287,18 @@ def test_a_point_that_takes_the_server_down_twice_has_failed(tmp_path):
 
 
 @contextmanager
-def behind_a_proxy(answer):
-    """A server of the protocol, for which `answer` gives the status and the outputs of each run."""
+def behind_a_proxy(answer, other=lambda route: 200):
+    """A server of the protocol, for which `answer` gives the status and the outputs of each run.
+
+    `other` gives the status of any other question.
+    """
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_POST(self):
             asked = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "{}")
-            status, output = answer(np.array(asked["input"][0])) if "input" in asked else (200, [])
+            status, output = (
+                answer(np.array(asked["input"][0])) if "input" in asked else (other(self.path), [])
+            )
             self.send_response(status)
             self.end_headers()
             body = {"models": ["forward"], "inputSizes": [2], "output": [list(output)]}
@@ -304,7 +315,7 @@ def behind_a_proxy(answer):
 
 
 def test_a_busy_server_is_waited_for_and_never_blamed_on_the_parameters(tmp_path):
-    statuses = iter([200, 502, 503, 429, 200, 504, 200])
+    statuses = iter([200, 503, 503, 429, 200, 429, 200])
     with (
         behind_a_proxy(lambda x: (next(statuses, 503), 2 * x)) as simulator,
         pytest.raises(pck.SimulatorError, match="503"),
@@ -323,3 +334,44 @@ def test_another_model_of_the_same_name_is_refused(tmp_path, other):
         pytest.raises(ValueError, match="has changed"),
     ):
         run_all(simulator, store=tmp_path / "runs.sqlite")
+
+
+@pytest.mark.parametrize("status", [502, 504])
+def test_a_point_that_a_proxy_never_answers_has_failed_and_the_job_goes_on(status):
+    sent = []
+
+    def answer(x):
+        sent.append(x[0] == POINTS[2, 0])
+        return status if sent[-1] else 200, 2 * x
+
+    with behind_a_proxy(answer) as simulator:
+        runs = run_all(simulator)
+    assert f"HTTP status {status}" in runs.pop(2).message and all_right(runs, np.delete(POINTS, 2, 0))
+    assert sum(sent) == 2
+
+
+@pytest.mark.parametrize("lists_models", [False, True])
+def test_an_outage_behind_a_proxy_is_never_stored(tmp_path, lists_models):
+    statuses, down = iter([200] * 3), []
+
+    def answer(x):
+        down.append((status := next(statuses, 502)) != 200)
+        return status, 2 * x
+
+    with (
+        behind_a_proxy(answer, lambda _: 502 if any(down) and not lists_models else 200) as simulator,
+        pytest.raises(pck.SimulatorError, match="worked before" if lists_models else "Lost the UM-Bridge"),
+    ):
+        run_all(simulator, store=tmp_path / "runs.sqlite")
+    assert messages(tmp_path / "runs.sqlite") == [""] * 3
+
+
+def test_a_server_that_is_slow_to_tell_its_sizes_is_waited_for(monkeypatch):
+    def slowly(route):
+        time.sleep(2 * (route == "/InputSizes"))
+        return 200
+
+    monkeypatch.setattr("pcksurrogate.simulators.server.QUICK", 1.0)
+    waiting = pytest.warns(pck.SurrogateWarning, match="to tell its model's sizes")
+    with waiting, behind_a_proxy(lambda x: (200, 2 * x), slowly) as simulator:
+        assert all_right(run_all(simulator))

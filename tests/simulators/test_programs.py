@@ -8,10 +8,15 @@ import pytest
 import xarray as xr
 
 import pcksurrogate as pck
-from pcksurrogate.simulators import Expected, Runner, keeping_runs
+from pcksurrogate.simulators import Runner, keeping_runs
 from pcksurrogate.simulators.placeholders import filled
 from pcksurrogate.space import Domain
+from pymc_ext.model import Observations
 from tests.simulators.test_running import POINTS, program, run_all
+
+
+def labelled():
+    return Observations.read(pd.Series([1.0, 2.0], ["peak", "width"]), 0.1).expected()
 
 
 def test_placeholders_take_formats_spaces_and_whole_numbers(tmp_path):
@@ -72,14 +77,14 @@ def test_a_script_that_cannot_start_is_refused_before_any_run(tmp_path, script, 
         (object(), "a object"),
         (
             pd.Series([1, 2], ["width", "area"]),
-            "labels of the outputs are width, area, but those of observed are peak, width",
+            "label = 'peak', for which it gave no rows. It has width, area",
         ),
     ],
 )
 def test_outputs_of_the_wrong_kind_stop_the_job_after_one_run(returned, message):
     calls = []
     with pytest.raises(pck.SimulatorError, match=message):
-        run_all(lambda x: calls.append(x) or returned, expected=Expected(labels=["peak", "width"]))
+        run_all(lambda x: calls.append(x) or returned, expected=labelled())
     assert len(calls) == 1
 
 
@@ -94,7 +99,7 @@ def test_outputs_of_the_wrong_kind_stop_the_job_after_one_run(returned, message)
     ],
 )
 def test_labelled_outputs_take_the_order_of_the_data(returned, values):
-    (run,) = run_all(lambda x: returned, POINTS[:1], expected=Expected(labels=["peak", "width"]))
+    (run,) = run_all(lambda x: returned, POINTS[:1], expected=labelled())
     assert run.output.tolist() == values
 
 

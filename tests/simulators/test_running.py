@@ -189,7 +189,8 @@ def test_a_dask_worker_killed_mid_run_loses_nothing(tmp_path):
     def simulator(x):
         if x[0] == POINTS[4, 0] and not (tmp_path / "killed").exists():
             (tmp_path / "killed").touch()
-            os.kill(os.getpid(), 9)
+            os.kill(os.getppid(), 9)
+            time.sleep(60)
         return 2 * x
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

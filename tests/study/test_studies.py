@@ -63,6 +63,7 @@ def test_two_experiments_are_exact_and_resume_and_forecast(reactor, pck_main):
         assert all(words in text for words in (hostile, "Trusted", "Does the model fit? Yes", "What next?"))
 
 
+@pytest.mark.example
 def test_all_the_error_models_at_once_match_a_grid(tmp_path, pck_main):
     settings = known.ERROR_MODELS["sqrt, correlated and robust"]
     assert pck_main("calibrate", known.decay(tmp_path, settings))[0] == 0
@@ -79,6 +80,15 @@ def test_ngspice_finds_a_diode(tmp_path, pck_main):
     found = known.read_summary(tmp_path)["parameters"]
     for name, truth in {"saturation": 2.5e-9, "ideality": 1.75, "resistance": 0.6, "gap": 1.11}.items():
         assert abs(found[name]["mean"] - truth) < 3 * found[name]["sd"] < 0.1 * truth
+
+
+@pytest.mark.example
+def test_modflow_finds_an_aquifer_and_the_head_at_its_spring(tmp_path, pck_main):
+    if not shutil.which("mf6"):
+        pytest.skip("MODFLOW 6 is not installed")
+    assert pck_main("calibrate", ROOT / "examples" / "aquifer" / "study.toml", "--out", tmp_path)[0] == 0
+    spring = known.read_summary(tmp_path)["forecasts"]["spring"]
+    assert spring["checked"] and abs(spring["mean"][0] - 25.15) < 3 * spring["sd"][0] < 1
 
 
 def test_a_dry_run_shows_where_each_datum_came_from(reactor, pck_main):
@@ -99,16 +109,19 @@ def test_a_dry_run_shows_where_each_datum_came_from(reactor, pck_main):
         ("[55, 8]", "[55, -8]", "parameters.energy.normal must be [mean, sd]"),
         ("[55, 8]", "[55e3, 8e3]", "parameters.energy: its prior puts next to no mass"),
         ("[0.1, 3]", "[0.1, 0.5]", "parameters.rate.lognormal must be [median, factor]"),
-        ("bounds = [20, 90], ", "", "parameters.energy.bounds is missing"),
+        ("bounds = [20, 90], normal = [55, 8], ", "", "parameters.energy.bounds is missing"),
         ('unit = "1/s"', 'units = "1/s"', "parameters.rate.units is not a known setting. Did you mean unit?"),
         ("temperature = 350", "temprature = 350", "data number 2.set.temprature is not among the fixed"),
         ("temperature = 350", "order = 1", "data number 2.set.order is being inferred"),
-        ("temperature = 450", 'temperature = "hot"', "forecast.set.temperature must be one finite number"),
+        (
+            "temperature = 450",
+            'temperature = "hot"',
+            "forecast.set.temperature is 'hot', which is no free parameter",
+        ),
         ('"log"\nc', '"log10"\nc', 'data number 2.transform must be "log" or "sqrt"'),
         ('name = "hot"', 'name = "cold"', "two tables are called 'cold'"),
         ('output = "B"', 'output = ["B", "A"]', "data number 2.output lists 2 for 1 column"),
         ('output = "B"', 'output_file = "b.csv"', "data number 2.output_file goes with command"),
-        ('x = "time"\nat', "at", "forecast.at needs x"),
         ("order =", "rho_hot =", "'rho_hot' is the name of the inferred noise"),
         ("python =", 'copy = ["mesh"]\npython =', "simulator.copy goes with command"),
         ("runs = 300", 'previous = "cold.csv"', "run.previous: "),

@@ -5,6 +5,7 @@ import re
 import tomllib
 
 import numpy as np
+import pandas as pd
 import pint
 import pymc as pm
 import pytest
@@ -180,7 +181,35 @@ def test_the_example_finds_its_two_traps(tmp_path, pck_main, monkeypatch):
     }.items():
         assert abs(found[name]["mean"] - truth) < 3 * found[name]["sd"] < 0.2 * truth
     text = Page(tmp_path / "results" / "report.html").text
-    assert all(part in text for part in ("How many traps", "eV", "% of the spectrum"))
+    assert all(
+        part in text for part in ("How many traps", "eV", "% of the spectrum", "The best spectrum to measure")
+    )
+    # The same spectrum again halves the variance of each of four values, and one trap is ruled out already.
+    further = pd.read_csv(tmp_path / "results" / "candidates.csv", index_col="name")
+    assert further.loc["200 K/h", "information_gain"] == pytest.approx(2 * np.log(2), abs=0.3)
+    assert further.loc["200 K/h", "sd_after_density_1"] == pytest.approx(
+        found["density_1"]["sd"] / 2**0.5, rel=0.2
+    )
+    assert len(further) == 7 and not further["count_gain"].any()
+
+
+def test_further_spectra_are_like_the_measured_one():
+    measured = {"data": (KELVIN, RATE), "units": UNITS, "heating_rate": "200 K/h"}
+    usual = {own.name: own for own in read_experiment(experiment([measured], 1)).further}
+    assert list(usual)[:5] == ["20 K/h", "67 K/h", "200 K/h", "600 K/h", "2000 K/h"]
+    held = list(usual.values())[-1]
+    assert np.diff(held.times).mean() == pytest.approx(np.diff(usual["200 K/h"].times).mean(), rel=0.02)
+    listed = {"heating_rate": "1 K/s", "sigma": "6e-4 wppm/min"}
+    (own,) = read_experiment(experiment([measured], 1, candidate=[listed])).further
+    assert (own.name, own.sigma) == ("1 K/s", pytest.approx(1e-5))
+    assert own.times[-1] == pytest.approx(KELVIN[-1] - 293.15)
+    for bad, words in (
+        ([{}], "needs one of"),
+        ([listed] * 2, "same name"),
+        ([listed | {"specimen": "B"}], "no spectrum"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            read_experiment(experiment([measured], 1, candidate=bad))
 
 
 @pytest.mark.example

@@ -9,7 +9,7 @@ import numpy as np
 from pcksurrogate.space import Array
 from pymc_ext.calibration import limits
 from pymc_ext.calibration.check.comparison import Comparison
-from pymc_ext.calibration.check.refusals import WeightFigures, of_unknown_places, of_weights
+from pymc_ext.calibration.check.refusals import WeightFigures, of_box, of_unknown_places, of_weights
 from pymc_ext.calibration.check.shift import Shift
 from pymc_ext.calibration.check.verdict import Verdict, judge
 from pymc_ext.calibration.sampling import CHAINS, Patches, Sampled
@@ -41,6 +41,8 @@ class Answer:
     noise: Array | None = None
     resampled: Array | None = None
     after_long_check: tuple[float, int] | None = None
+    # The inputs without bounds whose draws reach a side of their box.
+    cut_off: list[str] = field(default_factory=list)
 
     @property
     def final_inputs(self) -> Array:
@@ -50,21 +52,6 @@ class Answer:
             if self.resampled is None
             else self.comparison.x[self.comparison.worked][self.resampled.ravel()]
         )
-
-    def choose_rows(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Up to `count` further draws to compare, and their weights in the design.
-
-        They are evenly spaced, which makes them the nearest to independent.
-        """
-        squares = np.max(self.scores**2, axis=1) + 1e-300
-        chances = (
-            np.ones(len(squares)) if self.asked else 1 - FAR_SHARE + FAR_SHARE * squares / squares.mean()
-        )
-        chances = np.minimum(chances, max(len(chances) / max(count, 1), 1))
-        if not len(rest := np.setdiff1d(np.arange(len(chances)), self.rows)) or count <= 0:
-            return rest[:0], chances[:0]
-        rows = np.unique(rest[resample(chances[rest], min(count, len(rest)), rng.random())])
-        return rows, 1 / chances[rows]
 
     def figures(self, corrected: bool) -> WeightFigures:
         shift = Shift.of(self.comparison, self.scores, self.rows, corrected)
@@ -97,7 +84,8 @@ class Answer:
     def verdict(self, search: SearchSummary, ended: bool = True) -> Verdict:
         weights = self.figures(self.asked or self.resampled is not None)
         unknown = (self._is_long and self.after_long_check) or (self.hidden_mass, self.open_ridges)
-        return judge(self.comparison, weights, self.sampled, search, *unknown, self.noise, ended)
+        others = [of_box(self.cut_off)]
+        return judge(self.comparison, weights, self.sampled, search, *unknown, self.noise, ended, others)
 
     @property
     def _is_long(self) -> bool:
@@ -112,3 +100,19 @@ class Answer:
         mean, covariance = np.average(features, 0, design), np.cov(features.T, aweights=design, bias=True)
         ridge = len(mean) / len(design) * np.eye(len(mean))
         return np.maximum(1 - (features - mean) @ np.linalg.solve(covariance + ridge, mean), 0.1)
+
+
+def choose_draws(
+    scores: Array, taken: Array, count: int, rng: np.random.Generator, evenly: bool = False
+) -> tuple[Array, Array]:
+    """Up to `count` further draws to compare, and their weights in the design.
+
+    They are evenly spaced, which makes them the nearest to independent.
+    """
+    squares = np.max(scores**2, axis=1) + 1e-300
+    chances = np.ones(len(squares)) if evenly else 1 - FAR_SHARE + FAR_SHARE * squares / squares.mean()
+    chances = np.minimum(chances, max(len(chances) / max(count, 1), 1))
+    if not len(rest := np.setdiff1d(np.arange(len(chances)), taken)) or count <= 0:
+        return rest[:0], chances[:0]
+    rows = np.unique(rest[resample(chances[rest], min(count, len(rest)), rng.random())])
+    return rows, 1 / chances[rows]

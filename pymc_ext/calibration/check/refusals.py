@@ -7,6 +7,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from pcksurrogate.errors import some
 from pcksurrogate.space import Array
 from pymc_ext import compat
 from pymc_ext.calibration import limits
@@ -15,12 +16,18 @@ from pymc_ext.calibration.check.shift import Shift
 from pymc_ext.calibration.sampling import Sampled
 from pymc_ext.calibration.search import SearchSummary
 
+# The name of a sampler that the user ran.
+YOURS = "your sampler"
+
 
 class Reason(Enum):
     JOB_UNFINISHED = auto()
     SEARCH_CUT_SHORT = auto()
     MISSING_MODES = auto()
     FEW_STARTS = auto()
+    CUT_OFF = auto()
+    COARSE_SURVEY = auto()
+    RIVAL_MODES = auto()
     FAILED_DRAWS = auto()
     FEW_DRAWS = auto()
     WEAK_CORRECTION = auto()
@@ -36,7 +43,10 @@ class Reason(Enum):
     @property
     def is_the_searchs(self) -> bool:
         """Whether it is about optima that may have been missed, which no refinement mends."""
-        return self in (Reason.SEARCH_CUT_SHORT, Reason.MISSING_MODES, Reason.FEW_STARTS)
+        return self in (
+            *(Reason.SEARCH_CUT_SHORT, Reason.MISSING_MODES, Reason.FEW_STARTS),
+            *(Reason.CUT_OFF, Reason.COARSE_SURVEY, Reason.RIVAL_MODES),
+        )
 
     @property
     def is_the_samplers(self) -> bool:
@@ -55,6 +65,7 @@ class WeightFigures:
     """Of `count` runs that worked: the sd of the log-likelihood's errors, the weights' effective share, and their tail.
 
     `shift` is that of draws that are `corrected` by the weights, which the user may have `asked` for, or that are not.
+    The figures are `of_rows` if each run was for one row of a draw.
     """
 
     count: int
@@ -65,6 +76,7 @@ class WeightFigures:
     share: float = np.nan
     pareto_k: float = np.nan
     heavy_tailed: bool = False
+    of_rows: bool = False
 
     @classmethod
     def of(cls, comparison: Comparison, shift: Shift, corrected: bool, asked: bool = False) -> WeightFigures:
@@ -120,6 +132,41 @@ def of_search(search: SearchSummary) -> Refusal | None:
     )
 
 
+def of_box(names: list[str]) -> Refusal | None:
+    """These inputs have no bounds, and their draws reach the side of the box that was searched."""
+    if not names:
+        return None
+    return Refusal(
+        Reason.CUT_OFF,
+        f"The posterior of {some(names)} reaches beyond the range that the runs were enough for. Raise runs, or give a "
+        "prior or bounds that hold it.",
+    )
+
+
+def of_survey(resolution: float) -> Refusal | None:
+    if resolution <= limits.MOST_SURVEY_ERROR:
+        return None
+    return Refusal(
+        Reason.COARSE_SURVEY,
+        f"Further modes cannot be ruled out: across the prior, the surrogate is still off by {resolution:.0%} of the "
+        f"outputs' spread (limit {limits.MOST_SURVEY_ERROR:.0%}). Narrow the priors, or raise runs.",
+    )
+
+
+def of_rivals(deficits: list[float]) -> Refusal | None:
+    """`deficits` say how far other modes lie below the one that was sampled."""
+    if not deficits:
+        return None
+    if min(deficits) > limits.RIVAL_DEPTH:
+        finding = f"the runs were too few to rule out {len(deficits)} more. Raise runs."
+    else:
+        finding = (
+            f"another seems to have {np.exp(min(-min(deficits), 10)):.2g} times its mass. A model with several rows is "
+            "sampled in one mode only, so give priors or bounds that tell them apart."
+        )
+    return Refusal(Reason.RIVAL_MODES, f"The draws are of one mode, and {finding}")
+
+
 def of_failures(comparison: Comparison) -> Refusal | None:
     draws, failed = len(comparison.z), int(np.sum(~comparison.worked))
     if comparison.failure_shift() <= limits.MOST_FAILURE_SHIFT and failed <= draws / 2:
@@ -151,7 +198,9 @@ def of_weights(weights: WeightFigures) -> Refusal | None:
     if are_usable and shift.is_small:
         return None
     consequence = f"so {describe_shift(shift)}"
-    if not are_usable:
+    if not are_usable and weights.of_rows:
+        consequence = "which is too much to tell how far the posterior would move"
+    elif not are_usable:
         consequence = (
             f"and the importance weights are too uneven to tell how far the posterior would move: they "
             f"have an effective share of {share:.0%} (limit {limits.LEAST_EFFECTIVE_SHARE:.0%}) and Pareto k "
@@ -159,9 +208,13 @@ def of_weights(weights: WeightFigures) -> Refusal | None:
         )
     return Refusal(
         Reason.INACCURATE,
-        f"The surrogate is not accurate enough: on {count} fresh draws its log-likelihood differs from the "
+        f"The surrogate is not accurate enough: on {describe_runs(weights)} its log-likelihood differs from the "
         f"simulator's with sd {weights.error_sd:.2g}, {consequence}.",
     )
+
+
+def describe_runs(weights: WeightFigures) -> str:
+    return f"{weights.count} fresh {'rows of ' if weights.of_rows else ''}posterior draws"
 
 
 def describe_shift(shift: Shift) -> str:
@@ -199,7 +252,8 @@ def of_noise(noise: Array) -> Refusal:
 
 def of_mixing(sampled: Sampled) -> Refusal | None:
     r_hat, size = sampled.draws.mixing
-    cure = "Raise draws." if sampled.draws.sampler == "dram" else 'Use sampler="auto", or raise draws.'
+    cures = {"dram": "Raise draws.", YOURS: "Draw more, in at least two chains."}
+    cure = cures.get(sampled.draws.sampler, 'Raise draws, or use sampler="auto" if you chose another.')
     if sampled.excess_of_mixing > 1:
         return Refusal(
             Reason.NOT_CONVERGED,
@@ -224,4 +278,5 @@ def of_mixing(sampled: Sampled) -> Refusal | None:
 def of_divergences(sampled: Sampled) -> Refusal | None:
     if (share := np.mean(sampled.draws.statistics.get("diverging", 0))) <= limits.MOST_DIVERGENT_SHARE:
         return None
-    return Refusal(Reason.DIVERGENCES, f'NUTS diverged in {share:.0%} of its draws. Use sampler="auto".')
+    cure = "Raise target_accept, or use DRAM." if sampled.draws.sampler == YOURS else 'Use sampler="dram".'
+    return Refusal(Reason.DIVERGENCES, f"NUTS diverged in {share:.0%} of its draws. {cure}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,10 @@ from pymc_ext.calibration.sampling import Sampled
 from pymc_ext.calibration.search import SearchSummary
 
 MORE_RUNS = "Raise runs; pass this result as previous=, or keep the output folder, and no run is repeated."
+BETTER_SURROGATE = (
+    "Train the surrogate with more runs, or use sample, which refines it where the posterior is."
+)
+NO_SEARCH = "No search was made, so a mode that the surrogate or the chains lack would not be seen."
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,8 @@ class Check:
     reason : str
         The verdict in words and, if it is negative, what to do.
     draws : int
-        The fresh posterior draws on which the simulator was run. The surrogate saw none of them.
+        The fresh posterior draws on which the simulator was run. The surrogate saw none of them. In a model with
+        several rows, each run is for one row of a draw.
     failed : int
         How many of those runs failed.
     error_sd : float
@@ -100,19 +106,21 @@ def judge(
     comparison: Comparison,
     weights: WeightFigures,
     sampled: Sampled,
-    search: SearchSummary,
+    search: SearchSummary | None,
     hidden_mass: float,
     open_ridges: int,
     noise: Array | None,
     ended: bool = True,
+    others: Sequence[Refusal | None] = (),
 ) -> Verdict:
     """Judge the `sampled` draws, by the `comparison` at some of them and its `weights`.
 
     `hidden_mass` and `open_ridges` are the refinement's. `noise` is the simulator's own in each output, in units of σ,
-    if it was measured. A job that has not `ended` is never trusted.
+    if it was measured. A job that has not `ended` is never trusted. The `others` are further refusals, with cures of
+    their own. The user's own draws have no `search`.
     """
     of_runs = [
-        refusals.of_search(search),
+        None if search is None else refusals.of_search(search),
         refusals.of_failures(comparison) or refusals.of_weights(weights),
         refusals.of_unknown_places(hidden_mass, open_ridges),
     ]
@@ -123,12 +131,19 @@ def judge(
         # The noise is the cause of the others, whose cures would mislead.
         found = [refusals.of_noise(noise)]
     elif found:
-        cure = [MORE_RUNS]
-    of_draws = list(filter(None, [refusals.of_mixing(sampled), refusals.of_divergences(sampled)]))
+        cure = [MORE_RUNS if search else BETTER_SURROGATE]
+    of_draws = list(
+        filter(
+            None, [*(others if ended else ()), refusals.of_mixing(sampled), refusals.of_divergences(sampled)]
+        )
+    )
     sentences = [*(refusal.message for refusal in found), *cure, *(refusal.message for refusal in of_draws)]
+    reason = " ".join(sentences) or _grounds_for_trust(weights, sampled, search)
+    if search is None:
+        reason, search = f"{reason} {NO_SEARCH}", SearchSummary(0, (), np.nan, np.nan, np.nan, False)
     check = Check(
         not sentences,
-        " ".join(sentences) or _grounds_for_trust(weights, sampled, search),
+        reason,
         len(comparison.z),
         len(comparison.z) - weights.count,
         weights.error_sd,
@@ -151,14 +166,23 @@ def judge(
     return Verdict(check, found + of_draws)
 
 
-def _grounds_for_trust(weights: WeightFigures, sampled: Sampled, search: SearchSummary) -> str:
-    count, modes = weights.count, [optimum for optimum in search.optima if optimum["in_posterior"]]
+def _grounds_for_trust(weights: WeightFigures, sampled: Sampled, search: SearchSummary | None) -> str:
+    count = weights.count
     if weights.corrected:
         effective = f"{weights.share * count:.0f} effective ones of {count}"
         accuracy = f"The draws were weighted by the simulator's own likelihood, which leaves {effective}, so"
     else:
-        accuracy = f"By the simulator's own likelihood on {count} fresh posterior draws,"
-    goal = "the best optimum" if len(modes) == 1 else f"the {len(modes)} modes"
+        accuracy = f"By the simulator's own likelihood on {refusals.describe_runs(weights)},"
+    if search is None:
+        return f"{accuracy} {refusals.describe_shift(weights.shift)}. The chains agree."
+    modes = [optimum for optimum in search.optima if optimum["in_posterior"]]
+    goal = (
+        f"the {len(modes)} modes"
+        if len(modes) > 1
+        else "this mode"
+        if weights.of_rows
+        else "the best optimum"
+    )
     return (
         f"{accuracy} {refusals.describe_shift(weights.shift)}. {sampled.pair} agree. "
         f"Of {search.starts} starts, {sum(mode['starts'] for mode in modes)} led to {goal}."

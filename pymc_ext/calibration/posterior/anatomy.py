@@ -16,13 +16,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph.basic import equal_computations
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pcksurrogate.errors import InputError, some
 from pcksurrogate.space import Array
-from pymc_ext.model import ReusableModel, SurrogateOp
+from pymc_ext.model import ReusableModel, SupportOp, SurrogateOp
 
 Builder = Callable[[SurrogateOp], Any]
 # Too small to be an expected count on any scale, and large enough to have a logarithm.
@@ -39,26 +37,14 @@ def build_model(builder: Builder, op: SurrogateOp, kind: type[pm.Model] = Reusab
     model = returned if isinstance(returned, pm.Model) else model
     if kind is ReusableModel:
         _remove(model, predicted_variables(model))
+        _require_servable(model)
     return model
 
 
 def op_nodes(variables: Iterable[Any]) -> list[Any]:
     """The calls of the Op that these variables depend on."""
-    found = (variable.owner for variable in ancestors(variables))
-    return list(dict.fromkeys(node for node in found if node and isinstance(node.op, SurrogateOp)))
-
-
-def surrogate_input(outputs: list[Any]) -> tuple[Any, list[Any]]:
-    """The one vector at which the graph of `outputs` calls the surrogate, and the nodes that do so."""
-    if not (nodes := op_nodes(outputs)):
-        raise InputError("The model's likelihood does not use the Op that it was given. Observe op(x) in it.")
-    x = nodes[0].inputs[0]
-    if x.ndim != 1 or not all(equal_computations([x], [node.inputs[0]]) for node in nodes):
-        raise InputError(
-            "The model must call the Op at one vector of parameters, since a draw is checked with one run. "
-            "Let the simulator return the outputs of all experiments together."
-        )
-    return x, nodes
+    found = dict.fromkeys(variable.owner for variable in ancestors(variables) if variable.owner)
+    return [node for node in found if isinstance(node.op, SurrogateOp) and not isinstance(node.op, SupportOp)]
 
 
 def constraints(model: pm.Model) -> list[Any]:
@@ -68,9 +54,9 @@ def constraints(model: pm.Model) -> list[Any]:
 
 def prior_and_likelihood(model: pm.Model) -> tuple[Any, Any]:
     """The graphs of the two log-densities."""
-    in_prior = constraints(model)
-    data = [*model.observed_RVs, *(potential for potential in model.potentials if potential not in in_prior)]
-    return model.logp([*model.free_RVs, *in_prior]), model.logp(data) if data else pt.zeros(())
+    in_prior = [variable for variable in [*model.free_RVs, *model.potentials] if not op_nodes([variable])]
+    data = [v for v in [*model.observed_RVs, *model.potentials, *model.free_RVs] if v not in in_prior]
+    return model.logp(in_prior), model.logp(data) if data else pt.zeros(())
 
 
 def predicted_variables(model: pm.Model) -> list[Any]:
@@ -87,7 +73,7 @@ def predicted_variables(model: pm.Model) -> list[Any]:
     if latent := [variable.name for variable in found if variable in explaining]:
         raise InputError(
             f"The free variable {some(list(map(repr, latent)))} depends on the Op, and the data depend on it, which "
-            "calibrate cannot check. Give it a prior that does not use the Op, and add the two afterwards: for "
+            "cannot be checked. Give it a prior that does not use the Op, and add the two afterwards: for "
             'pm.Normal("v", op(x), sd), write op(x) + sd * pm.Normal("offset", shape=...).'
         )
     return found
@@ -97,12 +83,22 @@ def function_of(inputs: list[list[Any]], outputs: list[Any], seed: int) -> Calla
     """Compute `outputs` in Python, from one value for each group of `inputs`, which may lie within their graph."""
     stand_ins = [group[0].type() for group in inputs]
     given = {variable: new for group, new in zip(inputs, stand_ins, strict=True) for variable in group}
-    # One input may hide another, and PyTensor 2 refuses to replace that.
-    needed = {
-        variable: given[variable] for variable in ancestors(outputs, blockers=given) if variable in given
-    }
-    graph = graph_replace(outputs, needed) if needed else outputs
-    return compile_graph(stand_ins, graph, mode="FAST_COMPILE", on_unused_input="ignore", random_seed=seed)
+    options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore", "random_seed": seed}
+    return compile_graph(stand_ins, replaced(outputs, given), **options)
+
+
+def replaced(outputs: Any, given: dict[Any, Any]) -> Any:
+    """One graph or a list of them, with the `given` variables replaced where they occur."""
+    # PyTensor 2's graph_replace fails where one of them descends from another, as in any hierarchy.
+    graphs = outputs if isinstance(outputs, list) else [outputs]
+    new = {old: old.type.filter_variable(own, allow_convert=True) for old, own in given.items()}
+    for node in toposort(graphs, blockers=given):
+        if any(variable in new for variable in node.inputs):
+            clone = node.clone_with_new_inputs([new.get(variable, variable) for variable in node.inputs])
+            for old, own in zip(node.outputs, clone.outputs, strict=True):
+                new.setdefault(old, own)
+    results = [new.get(graph, graph) for graph in graphs]
+    return results if isinstance(outputs, list) else results[0]
 
 
 def never_negative(builder: Builder, counts: Array) -> Builder:
@@ -125,6 +121,30 @@ class _Floored:
     def mean_and_variance(self, x: Any) -> tuple[Any, Any]:
         mean, variance = self._op.mean_and_variance(x)
         return pt.maximum(mean, self._floor), variance
+
+
+def _require_servable(model: pm.Model) -> None:
+    if discrete := [v.name for v in model.free_RVs if model.rvs_to_values[v] in model.discrete_value_vars]:
+        raise InputError(
+            f"A calibration needs continuous free variables, but the model has: {some(discrete)}. Sum them out, as "
+            "pm.Mixture does, or calibrate once for each value and compare the log_evidence."
+        )
+    if not model.free_RVs:
+        raise InputError("A calibration needs continuous free variables, but the model has: none at all.")
+    for variable in [*model.observed_RVs, *model.potentials]:
+        if fed := [node.inputs[0] for node in op_nodes([variable]) if op_nodes([node.inputs[0]])]:
+            raise feeding_error(model, variable, fed, op_nodes)
+
+
+def feeding_error(
+    model: pm.Model, variable: Any, fed: list[Any], calls: Callable[[list[Any]], Any]
+) -> InputError:
+    """For a `variable` that depends on inputs which are `fed` by other `calls` of a simulator."""
+    links = [entry.name for entry in model.deterministics if entry in set(ancestors(fed)) and calls([entry])]
+    return InputError(
+        f"{variable.name!r} depends on a run whose inputs are the outputs of another run"
+        f"{f', by way of {links[-1]!r}' if links else ''}. Write one simulator that does both steps."
+    )
 
 
 def _remove(model: pm.Model, variables: list[Any]) -> None:

@@ -13,6 +13,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from pcksurrogate.space import Array, Symmetry
+from pymc_ext.calibration.coarse import CoarseModel
 from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.posterior.coordinates import Coordinates
 from pymc_ext.calibration.posterior.target import Target
@@ -22,6 +23,8 @@ from pymc_ext.calibration.table import Table
 DIFFERENCE = 1e-3
 # The cross terms of a curvature are left out if their sum is below this share of its least diagonal term.
 NO_CROSS_TERMS = 0.01
+# Along a direction in which the prior's draws have this many times the variance of independent ones, it is correlated.
+CORRELATED = 1.5
 # A Newton step is tried at these multiples of its length, all in one call.
 LINE_SEARCH = 2.0 ** np.arange(2, -10, -1)
 # Newton's method on a compiled function is cheap, so it may take this many steps.
@@ -98,7 +101,8 @@ class Landscape:
 
     Variables that leave the simulator's inputs alone, such as an unknown σ, are *nuisance*
     variables. `with_best_nuisance` optimises them, which costs no run. `scale` is about each output's σ,
-    once the search has set it.
+    once the search has set it. `known_jacobian` gives the simulator's own at a run, if it has one. There may
+    be a `coarse` model.
     """
 
     def __init__(self, target: Target, prior: Array, options: Options) -> None:
@@ -106,8 +110,11 @@ class Landscape:
         self.target, self.prior, self.prior_units = target, prior, target.unit(prior)
         self.coordinates = Coordinates(target, np.median(prior, axis=0))
         self._widths = prior.std(axis=0) + 1e-300
+        self._correlation = np.atleast_2d(np.cov((prior / self._widths).T))
         self.varies = np.ptp(self.prior_units, axis=0) > 0
         self.scale = np.ones(target.outputs)
+        self.known_jacobian: Callable[[Array], Array | None] = lambda _: None
+        self.coarse: CoarseModel | None = None
         self._tangents = lru_cache(128)(self._find_tangents)
 
     def values(self, z: Array, outputs: Array) -> Array:
@@ -223,7 +230,9 @@ class Landscape:
             covariance += steps.T @ np.linalg.solve(self._differences(point, steps)[1], steps)
         # Nothing is wider than the prior, however flat it is at this point.
         sizes, axes = np.linalg.eigh(covariance / np.outer(self._widths, self._widths))
-        root = axes * np.sqrt(np.clip(sizes, 1e-14 * sizes[-1], 1.0)) * self._widths[:, None]
+        widest = np.sum(axes * (self._correlation @ axes), axis=0)
+        widest = np.where(widest > CORRELATED, widest, 1.0)
+        root = axes * np.sqrt(np.clip(sizes, 1e-14 * sizes[-1], widest)) * self._widths[:, None]
         return Linearization(point, jacobian, model, root @ root.T)
 
     def noise_scale(self, point: Point) -> Array:

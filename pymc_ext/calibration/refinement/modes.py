@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from pcksurrogate.element import Samples
-from pcksurrogate.space import Array, Ellipsoid, farthest_points
-from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_elements
+from pcksurrogate.element import Samples, neighbours_in
+from pcksurrogate.space import MANY_INPUTS, Array, Ellipsoid, farthest_points
+from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_elements, with_contrasts, with_slopes
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Landscape, Linearization, Point, bulk, depth
 from pymc_ext.calibration.refinement.regions import enclose
 from pymc_ext.calibration.refinement.ridges import trace_ridges
+from pymc_ext.calibration.refinement.shaping import shaped_fits
 from pymc_ext.calibration.refinement.support import fit_support
 from pymc_ext.calibration.sampling import SurrogatePosterior, Umbrella, owners
 from pymc_ext.calibration.table import Table
@@ -45,7 +46,8 @@ class Mode:
     they apply. `ridge` has the high points of the surrogate's profiles. The particles start from Gaussians along the
     ridge, the `seeds`, and from a mixture that was `learned` from the last particles. Where the support is negative,
     they have this `leak` of their density at most. Each end of a marginal was last `probed` at some value of its input,
-    and such probes have `reached` high ground at some points of the unit cube.
+    and such probes have `reached` high ground at some points of the unit cube. The coarse model has been run at its
+    `coarse_points` there.
     """
 
     landscape: Landscape
@@ -66,6 +68,7 @@ class Mode:
     leak: float = 0.5
     probed: dict[int, float] = field(default_factory=dict)
     reached: list[Array] = field(default_factory=list)
+    coarse_points: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def around(cls, landscape: Landscape, found: list[Linearization]) -> Mode:
@@ -120,17 +123,29 @@ class Mode:
         if len(near) and np.array_equal(table.unit[near], self.trained_on):
             return
         self.region, self.trained_on = region, table.unit[near]
-        distances = np.sum(((outputs - peak.outputs) / self.scale) ** 2, axis=1) / 2
-        # Correlated errors forgive a smooth difference, which each output's own σ cannot show.
-        distances = np.fmin(distances, landscape.separations(peak, outputs)) / deepest
-        samples = Samples(unit, outputs, self.scale, np.clip(distances - 1, 0, 1e30) ** 2)
+        samples, essential = self.samples_of(unit, outputs, peak)[0], falls < bulk(len(peak.unit))
         is_recent = options.fewest_to_keep_metric <= len(near) < options.metric_growth * self.metric_rows
-        self.metric_rows, essential = (
-            self.metric_rows if is_recent else len(near),
-            falls < bulk(len(peak.unit)),
-        )
+        self.metric_rows = self.metric_rows if is_recent else len(near)
         self.fits = fit_elements(samples, region, essential, self.fits if is_recent else None)
         self.support = [fit_support(landscape, table, self.fits, peak, essential)]
+        if len(peak.unit) > MANY_INPUTS:
+            neighbours = neighbours_in(landscape.prior_units)
+            self.fits = [with_contrasts(fit, samples, neighbours) for fit in self.fits]
+        if table.has_jacobian.any():
+            self.fits = [with_slopes(fit, samples, table.jacobians[worked]) for fit in self.fits]
+        elif (coarse := landscape.coarse) is not None and coarse.is_useful:
+            self.fits = shaped_fits(self, coarse, samples) or self.fits
+
+    def samples_of(self, unit: Array, outputs: Array, peak: Point | None = None) -> tuple[Samples, Array]:
+        """Runs that are fitted the more loosely the further they lie from the peak, and marks for those in the bulk."""
+        landscape, peak = self.landscape, peak or self.peak
+        distances = np.sum(((outputs - peak.outputs) / self.scale) ** 2, axis=1) / 2
+        # Correlated errors forgive a smooth difference, which each output's own σ cannot show.
+        distances = np.fmin(distances, landscape.separations(peak, outputs)) / depth(len(peak.unit))
+        falls = landscape.target.terms(peak.z, peak.outputs)[1] - landscape.target.terms(peak.z, outputs)[1]
+        return Samples(unit, outputs, self.scale, np.clip(distances - 1, 0, 1e30) ** 2), falls < bulk(
+            len(peak.unit)
+        )
 
     def trace(self, posterior: SurrogatePosterior) -> None:
         """Seed the particles along the surrogate's own ridges."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcksurrogate.space import Array
+from pcksurrogate.space import MANY_INPUTS, Array
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Landscape, Linearization, Point
 from pymc_ext.calibration.sampling import SurrogatePosterior
@@ -36,7 +36,10 @@ def trace_ridges(
         stage.begin(task)
         stage.finish_on(predict)
     ridge = [descent.linearization()]
-    for axis in np.flatnonzero(landscape.varies)[::-1]:
+    if len(axes := np.flatnonzero(landscape.varies)[::-1]) > MANY_INPUTS:
+        informed = np.diag(ridge[0].model.from_data) * landscape.prior_units.var(axis=0)
+        axes = np.argsort(-informed, kind="stable")[: options.informed_profiles]
+    for axis in axes:
         for sign in (-1, 1):
             profile = Profile.to_bound(landscape, ridge[0], int(axis), sign, on_surrogate=True)
             stage.begin(_FollowRidge(profile, ridge, options.ridge_turns))

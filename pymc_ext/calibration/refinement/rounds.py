@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pcksurrogate.space import Array, Ellipsoid, Symmetry, farthest_points
+from pcksurrogate.space import MANY_INPUTS, Array, Ellipsoid, Symmetry, farthest_points
 from pcksurrogate.surrogate import TRAINING_RADIUS, fit_boundary
 from pymc_ext.calibration.check import Comparison
 from pymc_ext.calibration.context import Context
@@ -153,8 +153,11 @@ class Refinement:
             own = (errors > -options.overrated) | (
                 self.posterior.support.predict(x) > options.doubtful_support
             )
-            # An error e in the outputs changes the log-likelihood by about e + e² / 2.
-            ratios = (np.sqrt(1 + 2 * np.abs(errors)) - 1) / expected_error(self.posterior, self.modes, x)
+            # An error e in the outputs changes the log-likelihood by about e + e² / 2. With many inputs the
+            # errors stay large everywhere, and the check has to bear them as they are.
+            is_many = context.domain.dimension > MANY_INPUTS
+            sizes = np.abs(errors) if is_many else np.sqrt(1 + 2 * np.abs(errors)) - 1
+            ratios = sizes / expected_error(self.posterior, self.modes, x)
             self.error_ratios = [*self.error_ratios, ratios[own]][-options.scaling_rounds :]
         return comparison
 

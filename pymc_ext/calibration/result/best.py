@@ -16,10 +16,11 @@ MOST_WEIGHED = 300
 
 @dataclass(frozen=True)
 class Best:
-    """Its outputs, on the scale of the errors, and the value of each scalar variable."""
+    """Its outputs, on the scale of the errors, the value of each scalar variable, and its point."""
 
     outputs: Array
     values: dict[str, float]
+    x: Array
 
 
 def best_of(landscape: Landscape, table: Table, draws: Array) -> Best:
@@ -52,6 +53,5 @@ def best_of(landscape: Landscape, table: Table, draws: Array) -> Best:
             height, found = value, (z, rows[i])
     point = landscape.best_point(found[0], table.outputs[found[1]])
     values = {name: float(v[0]) for name, v in target.variables(point.z[None]).items() if v.ndim == 1}
-    return Best(
-        point.outputs, values | dict(zip(target.domain.names, table.x[found[1]].tolist(), strict=True))
-    )
+    x = table.x[found[1]]
+    return Best(point.outputs, values | dict(zip(target.domain.names, x.tolist(), strict=True)), x)

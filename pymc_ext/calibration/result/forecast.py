@@ -19,6 +19,8 @@ class Forecast:
         Whether runs of the simulator vouch for those figures.
     reason : str
         How they were checked, or why they were not.
+    labels : tuple of str
+        The places as text, if they are dates or names. `x` then has days since 1970, or the rows' numbers.
     """
 
     x: Array = field(repr=False)
@@ -28,3 +30,4 @@ class Forecast:
     q95: Array = field(repr=False)
     checked: bool
     reason: str
+    labels: tuple[str, ...] = field(default=(), repr=False)

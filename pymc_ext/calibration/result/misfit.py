@@ -12,9 +12,10 @@ from scipy.stats import chi2, spearmanr
 
 from pcksurrogate.space import Array
 from pymc_ext.calibration.posterior import Target
-from pymc_ext.model import Observations, Series, innovations
+from pymc_ext.model import SCALES, Observations, Series, innovations
 
 MISFIT, UNEVEN_ERRORS = "The model does not fit the data", "One sigma does not suit all the observations"
+TOO_CLOSE = "The model fits the data"
 # Outliers are this many times the size of the other residuals.
 OUTLYING = 10
 # Two groups of residuals differ if twice their log-likelihood ratio and the ratio of their sizes exceed these.
@@ -41,8 +42,8 @@ def residual_cautions(
         ]
     uneven = [text for part in parts for text in _uneven(*part, noise)]
     for series, _, outputs in parts:
-        values, outputs = series.scaled(series.values)[series.present], outputs[series.present]
-        worse = len(values) > dimension + 3 and _rms(values - outputs) > 1.2 * values.std() > 0
+        values, misses = series.scaled(series.values)[series.present], series.misses(outputs[series.present])
+        worse = len(values) > dimension + 3 and _rms(misses) > 1.2 * values.std() > 0
         if series.sigma is None and worse:
             return [
                 f"{MISFIT}{_of([series], data)}: a constant would fit them better. Check the model, the bounds and "
@@ -77,7 +78,22 @@ def residual_cautions(
                 f"{correlation:.2f}. The intervals are then too narrow. {cure}.",
                 *uneven,
             ]
-    return uneven
+    return uneven + [
+        f"{TOO_CLOSE}{_of([series], data)} far too closely: the residuals are only {_rms(residuals):.2g} times sigma. "
+        "Unless the data are smoothed or free of noise, sigma is too large, and the intervals are too wide. "
+        "Check its unit"
+        + (f", and that it is on the scale of {SCALES[series.transform]}." if series.transform else ".")
+        for series, residuals, _ in parts
+        if is_too_close(series, residuals, dimension, len(parts))
+    ]
+
+
+def is_too_close(series: Series, residuals: Array, dimension: int, tests: int = 1) -> bool:
+    """Whether errors of the given size would seldom leave residuals so small, after a fit of this many parameters."""
+    free = len(residuals) - dimension
+    if series.sigma is None or free < 1 or residuals @ residuals > free / 4:
+        return False
+    return bool(chi2.cdf(residuals @ residuals, free) < 1e-3 / tests)
 
 
 def _of(members: list[Series], data: Observations) -> str:
@@ -89,7 +105,7 @@ def _alone(series: Series, residuals: Array, fitted: Array) -> Array:
     """Residuals in which an outlier stands alone. Correlated errors would carry it on to the next."""
     if not series.correlated:
         return residuals
-    plain = (series.scaled(series.values) - fitted)[series.present]
+    plain = series.misses(fitted[series.present])
     return plain * _rms(residuals) / (_rms(plain) or 1.0)
 
 

@@ -16,6 +16,8 @@ LEAST_GAIN, BINS = 0.1, 12
 EXPLAINED, BROAD = 0.97, 0.25
 # Data and prior conflict if they lie this many of their combined sds apart.
 CONFLICT = 3.5
+# If more elements of a vector than this are in doubt, only the first gets a warning of its own.
+MOST_ELEMENTS = 3
 
 
 def parameter_cautions(parameters: Parameters, prior: Array, posterior: Array) -> list[str]:
@@ -39,6 +41,14 @@ def parameter_cautions(parameters: Parameters, prior: Array, posterior: Array) -
                 "not identified. Their means and sds depend on the bounds, and wider bounds would only lengthen the "
                 "ridge. Fix one of them, infer the combination, or add data that tell them apart."
             ]
+    for name, vector in parameters.vectors.items():
+        own = [i for i in cautions if i >= 0 and domain.free_names[i] in vector.names]
+        if len(own) > MOST_ELEMENTS:
+            rest = some([domain.free_names[i] for i in own[1:]])
+            cautions[own[0]] += [
+                f"The data also leave {len(own) - 1} more elements of {name} to their bounds: {rest}."
+            ]
+            cautions = {i: found for i, found in cautions.items() if i not in own[1:]}
     return [text for found in cautions.values() for text in found] + _conflicts(parameters, prior, posterior)
 
 

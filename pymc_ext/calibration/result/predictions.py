@@ -7,42 +7,46 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import equal_computations
+from pytensor.graph.traversal import ancestors
 
 from pcksurrogate.errors import some
 from pcksurrogate.space import Array
 from pymc_ext.calibration.check import Comparison
 from pymc_ext.calibration.limits import MOST_PREDICTION_ERROR
-from pymc_ext.calibration.posterior import function_of, op_nodes, predicted_variables, surrogate_input
-from pymc_ext.calibration.sampling import SurrogatePosterior
+from pymc_ext.calibration.posterior import Target, function_of, op_nodes, predicted_variables
 from pymc_ext.diagnostics import plus_minus
 
 CURE = "To predict, run the simulator itself at some of the draws."
 
 
 def prediction_cautions(
-    model: pm.Model, posterior: SurrogatePosterior, comparison: Comparison, unused: Array
+    model: pm.Model, target: Target, comparison: Comparison, predicted: Array, unused: Array
 ) -> list[str]:
-    """Name the predictions that differ between surrogate and simulator on the check's runs."""
-    z, exact = comparison.z[comparison.worked], comparison.outputs[comparison.worked]
+    """Name the predictions that differ between the `predicted` outputs and the simulator's, on the check's runs."""
+    z, exact, rough = (part[comparison.worked] for part in (comparison.z, comparison.outputs, predicted))
     if len(z) < 2:
         return []
-    rough = posterior.predict(posterior.target.inputs(z))
-    drawn = predicted_variables(model)
-    x, _ = surrogate_input([*model.observed_RVs, *model.potentials])
-    derived = [variable for variable in [*drawn, *model.deterministics] if op_nodes([variable])]
-    elsewhere = [
-        v for v in derived if not all(equal_computations([x], [node.inputs[0]]) for node in op_nodes([v]))
+    # Each run has tested one row, and stands for all.
+    rough = exact + np.sqrt(target.rows.count) * (rough - exact)
+    derived = [
+        variable for variable in [*predicted_variables(model), *model.deterministics] if op_nodes([variable])
     ]
+    places = _places(model, target, op_nodes(derived))
+    elsewhere = [v for v in derived if any(places[node] is None for node in op_nodes([v]))]
     cautions = [
         f"{variable.name} is not checked, and may be far off: it calls the Op at other parameters than the likelihood "
         f"does, and the surrogate is accurate only where the posterior is. {CURE}"
         for variable in elsewhere
     ]
     derived = [variable for variable in derived if variable not in elsewhere]
-    values = posterior.target.variables(z)
+    values = target.variables(z)
     pairs = zip(
-        derived, *(_evaluate(model, derived, values, outputs) for outputs in (rough, exact)), strict=True
+        derived,
+        *(
+            _evaluate(model, derived, values, outputs.reshape(len(z), -1, len(unused)), places)
+            for outputs in (rough, exact)
+        ),
+        strict=True,
     )
     for variable, by_surrogate, by_simulator in pairs:
         if len(wrong := _inaccurate(by_surrogate, by_simulator)):
@@ -52,6 +56,7 @@ def prediction_cautions(
                 f"The draws of {name} are not accurate, so do not quote them. They come from the surrogate, which "
                 f"learns only what the data test. {_compared(by_surrogate, by_simulator, wrong[0])}{others} {CURE}"
             )
+    rough, exact = (outputs.reshape(-1, len(unused)) for outputs in (rough, exact))
     if not cautions and (wrong_outputs := [i for i in _inaccurate(rough, exact) if unused[i]]):
         cautions.append(
             f"The surrogate is not accurate for output {some(wrong_outputs)} (counting from 0), which no datum is "
@@ -65,16 +70,38 @@ def spread_of(values: Array) -> Array:
     return values.std(axis=0) + 1e-9 * np.abs(values).max(axis=0) + 1e-300
 
 
-def _evaluate(model: pm.Model, derived: list[Any], values: dict[str, Array], outputs: Array) -> list[Array]:
-    """Each variable as (draws, elements), with these outputs in the Op's place. Random ones get the same numbers."""
+def _places(model: pm.Model, target: Target, nodes: list[Any]) -> dict[Any, Array | None]:
+    """For each of these calls of the Op, the numbers of its rows among the likelihood's; None if it has others."""
+    if not nodes:
+        return {}
+    sampled = [model[name] for name in target.free_shapes]
+    others = {variable for variable in model.basic_RVs if variable not in sampled}
+    known = [node for node in nodes if not others & set(ancestors([node.inputs[0]]))]
+    calls = model.replace_rvs_by_values([node.inputs[0] for node in known])
+    found = target.rows.places(calls, *target.flattened(model)) if known else []
+    return dict.fromkeys(nodes) | dict(zip(known, found, strict=True))
+
+
+def _evaluate(
+    model: pm.Model, derived: list[Any], values: dict[str, Array], outputs: Array, places: dict[Any, Any]
+) -> list[Array]:
+    """Each variable as (draws, elements), with these (draws, rows, m) outputs in the Op's place.
+
+    Random ones get the same numbers each time.
+    """
     if not derived:
         return []
-    means = [node.outputs[0] for node in op_nodes(derived)]
+    nodes = op_nodes(derived)
+    given = [
+        outputs[:, places[node]] if node.outputs[0].ndim > places[node].ndim else outputs[:, places[node], 0]
+        for node in nodes
+    ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        function = function_of([*([model[name]] for name in values), means], derived, seed=0)
-        shaped = outputs if means[0].ndim else outputs[:, 0]
-        rows = [function(*row) for row in zip(*values.values(), shaped, strict=True)]
+        function = function_of(
+            [*([model[name]] for name in values), *([node.outputs[0]] for node in nodes)], derived, seed=0
+        )
+        rows = [function(*row) for row in zip(*values.values(), *given, strict=True)]
     return [np.reshape(column, (len(rows), -1)).astype(float) for column in zip(*rows, strict=True)]
 
 

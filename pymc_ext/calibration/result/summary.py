@@ -13,8 +13,9 @@ from pcksurrogate.errors import InputError
 from pymc_ext.calibration.check import Check
 
 # Version 2 added the search's figures to the check, and version 3 the best run, the modes and the forecasts.
-# Version 4 added the check's shifts, missing mass and disagreement.
-FORMAT_VERSION = 4
+# Version 4 added the check's shifts, missing mass and disagreement, and version 5 the forecasts' labels.
+# Version 6 added the candidates.
+FORMAT_VERSION = 6
 
 
 def _with_nan(value: Any) -> Any:
@@ -36,6 +37,8 @@ class Summary(BaseModel):
     settings: dict[str, Any]
     parameters: dict[str, dict[str, float | None]]
     forecasts: dict[str, dict[str, Any]] = {}
+    candidates: list[dict[str, Any]] = []
+    best_set: list[dict[str, Any]] = []
 
 
 def write_summary(content: dict[str, Any], path: Path) -> None:

@@ -2,36 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import graph_inputs
 
-from pcksurrogate.space import Array
+from pcksurrogate.space import MANY_INPUTS, Array
 from pcksurrogate.surrogate import packed_form
-from pymc_ext import compat
 from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.posterior import Builder
 from pymc_ext.calibration.sampling.cover import Cover
 from pymc_ext.calibration.sampling.draws import CHAINS, Draws, Sample
-from pymc_ext.errors import CalibrationWarning
+from pymc_ext.calibration.sampling.steps import drive, run_nutpie
 from pymc_ext.model import ReusableModel
 from pymc_ext.samplers import Mixture, repeatable_rounding
 from pymc_ext.samplers.dram import RegionalDRAM, Regions
-
-# ArviZ's names for the statistics of NUTS.
-RENAMED = {
-    "model_logp": "lp",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "mean_tree_accept": "acceptance_rate",
-    "tree_size": "n_steps",
-}
 
 
 class Chains:
@@ -71,7 +57,7 @@ class Chains:
         z, tune = earlier.draws.pooled, self._options.nuts_tuning * min(effort, 2)
         starts = z[self._rng.choice(len(z), CHAINS, p=earlier.weights / earlier.weights.sum())]
         if sampler == "nutpie":
-            found = self._run_nutpie(starts, tune, draws)
+            found = run_nutpie(self._model, starts, tune, draws, self._options.nuts_acceptance, self._rng)
         else:
             covariance = np.atleast_2d(np.cov(z.T)) + np.diag(1e-10 * z.var(axis=0) + 1e-300)
             step = pm.NUTS(
@@ -80,7 +66,7 @@ class Chains:
                 target_accept=self._options.nuts_acceptance,
                 initial_point=self._posterior.target.start,
             )
-            found = self._drive(step, "nuts", starts, tune, draws)
+            found = drive(step, "nuts", self._posterior.target, starts, tune, draws, self._rng)
         return self._sample(found)
 
     def _sample(self, found: Draws) -> Sample:
@@ -100,6 +86,8 @@ class Chains:
         """A first, short run adapts the regions to what the chains themselves find."""
         options, target, coordinates = self._options, self._posterior.target, self._posterior.coordinates
         fixed, each = options.dram_steps
+        # Along most of many inputs the posterior is as plain as the proposals.
+        directions = target.size - max(target.domain.dimension - MANY_INPUTS, 0)
         points, starts = earlier.points, earlier.draws.pooled[self._rng.choice(len(earlier.points), CHAINS)]
         for count in (draws // 2, options.dram_surplus * draws):
             mixture, lifts = self._regions(points)
@@ -107,8 +95,8 @@ class Chains:
             step = self._dram = self._dram or RegionalDRAM(
                 regions, model=self._model, initial_point=target.start
             )
-            step.regions, step.steps_per_draw = regions, effort * int(fixed + each * target.size)
-            sample = self._sample(self._drive(step, "dram", starts, options.dram_tuning, count))
+            step.regions, step.steps_per_draw = regions, effort * int(fixed + each * directions)
+            sample = self._sample(drive(step, "dram", target, starts, options.dram_tuning, count, self._rng))
             own, starts = sample.points, sample.draws.z[:, -1]
             points = np.vstack([own, points[:: -(-len(points) // len(own))]])
         return replace(sample, weights=1 / (lifts @ mixture.shares(own)[0]))
@@ -134,65 +122,3 @@ class Chains:
             mixtures.append(mixture)
         lifts = np.repeat(cover.lifts[numbers], [len(mixture.weights) for mixture in mixtures])
         return cover.with_images(Mixture.joined(mixtures, counts)), np.tile(lifts, len(cover.symmetries))
-
-    def _drive(self, step: Any, name: str, starts: Array, tune: int, draws: int) -> Draws:
-        """Drive the step directly, since `pm.sample` would compile a function for each chain's start."""
-        target = self._posterior.target
-        z, statistics = np.empty((CHAINS, draws, target.size)), []
-        for chain, start in enumerate(starts):
-            point = target.point(start)
-            compat.begin_chain(step, self._rng.spawn(1)[0], tune, draws)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", CalibrationWarning)  # The check reports on the draws.
-                for i in range(-tune, draws):
-                    if i == 0:
-                        step.stop_tuning()
-                    point, (figures,) = step.step(point)
-                    if i >= 0:
-                        z[chain, i] = target.flat(point)
-                        statistics.append(figures)
-        columns = {
-            name: np.reshape([entry[name] for entry in statistics], (CHAINS, -1))
-            for name in _kept(statistics[0])
-        }
-        return Draws(z, name, {RENAMED.get(name, name): column for name, column in columns.items()})
-
-    def _run_nutpie(self, starts: Array, tune: int, draws: int) -> Draws:
-        import nutpie
-
-        target = self._posterior.target
-        # nutpie tells shared variables apart by their names.
-        for i, variable in enumerate(graph_inputs([self._model.logp()])):
-            if isinstance(variable, SharedVariable) and variable.name is None:
-                variable.name = f"shared_{i}"
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            compiled: Any = nutpie.compile_pymc_model(self._model, var_names=[], freeze_model=False)
-            trace = nutpie.sample(
-                replace(compiled, initial_point_func=lambda seed: starts[seed % len(starts)].copy()),
-                draws=draws,
-                tune=tune,
-                chains=CHAINS,
-                cores=1,
-                seed=int(self._rng.integers(2**31)),
-                progress_bar=False,
-                save_warmup=False,
-                store_unconstrained=True,
-                target_accept=self._options.nuts_acceptance,
-            )
-        figures = compat.group(trace, "sample_stats")
-        z = figures["unconstrained_draw"].to_numpy().reshape(CHAINS, draws, target.size)
-        names = [
-            name
-            for name in ("logp", "diverging", "depth", "energy", "step_size", "n_steps")
-            if name in figures
-        ]
-        return Draws(z, "nutpie", {RENAMED.get(name, name): figures[name].to_numpy() for name in names})
-
-
-def _kept(statistics: dict[str, Any]) -> list[str]:
-    return [
-        name
-        for name in statistics
-        if name not in ("warning", "tune") and "time" not in name and "perf" not in name
-    ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -47,8 +48,9 @@ class Cover:
         """For each point, the number of its symmetry and that of its mode."""
         coordinates, numbers = self.posterior.coordinates, np.zeros(len(points), int)
         if len(self.regions) * len(self.symmetries) > 1 and (inside := coordinates.inside(points)).any():
-            regions = [region.image(symmetry) for symmetry in self.symmetries for region in self.regions]
-            numbers[inside] = owners(regions, self.posterior.target.unit(coordinates.to_z(points[inside])))[0]
+            numbers[inside] = owners(
+                self._images, self.posterior.target.unit(coordinates.to_z(points[inside]))
+            )[0]
         return np.divmod(numbers, len(self.regions))
 
     def folded(self, points: Array) -> Array:
@@ -68,6 +70,10 @@ class Cover:
     def with_images(self, mixture: Mixture) -> Mixture:
         images = [mixture.mapped(*self._affine(symmetry)) for symmetry in self.symmetries[1:]]
         return Mixture.joined([mixture, *images], np.ones(len(self.symmetries)))
+
+    @cached_property
+    def _images(self) -> list[Ellipsoid]:
+        return [region.image(symmetry) for symmetry in self.symmetries for region in self.regions]
 
     def _mapped(self, points: Array, numbers: Array, symmetries: list[Symmetry]) -> Array:
         points = points.copy()

@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 
 from pcksurrogate.space import Array
 from pcksurrogate.surrogate import MultiElementPCK
-from pymc_ext.calibration.posterior import BLOCK, Builder, Coordinates, Target, build_model, surrogate_input
-from pymc_ext.model import SurrogateOp
+from pymc_ext.calibration.posterior import BLOCK, Builder, Coordinates, Target, build_model, op_nodes
+from pymc_ext.model import SupportOp, SurrogateOp
 
 # The support falls below this just outside the regions, and never within them.
 BEYOND_REGIONS = -1e4
@@ -32,10 +32,10 @@ class SurrogatePosterior:
     def model(self, builder: Builder, kind: type[pm.Model]) -> pm.Model:
         """The same as a PyMC model, with no mass beyond the bounds or the support."""
         model, domain = build_model(builder, SurrogateOp(self.surrogate), kind), self.target.domain
-        x, _ = surrogate_input([*model.observed_RVs, *model.potentials])
+        x = op_nodes([*model.observed_RVs, *model.potentials])[0].inputs[0]
         slack = domain.slack()
         low, high = (pytensor.shared(limit) for limit in (domain.low - slack[0], domain.high + slack[1]))
-        allowed = pt.all((x >= low) & (x <= high)) & (SurrogateOp(self.support)(x) > 0)
+        allowed = pt.all((x >= low) & (x <= high)) & (SupportOp(self.support)(x) > 0)
         pm.Potential("simulator_works", pt.switch(allowed, 0.0, -np.inf), model=model)
         return model
 

@@ -19,6 +19,7 @@ from scipy.optimize import lsq_linear
 
 from pcksurrogate.space import Array
 from pymc_ext.calibration.posterior import Landscape, Linearization, Point, Quadratic
+from pymc_ext.calibration.search.guide import Guide
 
 
 @dataclass(eq=False)
@@ -40,7 +41,8 @@ class Goal:
 class Descent:
     """The present `point`, the (m, d) `jacobian` by the unit cube, and the trust region's `radius`.
 
-    It may not move along the unit vector `pinned`. It can have `workers` runs made at once.
+    It may not move along the unit vector `pinned`. It can have `workers` runs made at once. Its
+    `guide` spares it differences, if there is a coarse model.
     """
 
     landscape: Landscape
@@ -50,6 +52,7 @@ class Descent:
     radius: float
     pinned: Array | None
     workers: int
+    guide: Guide | None = None
 
     @classmethod
     def at(
@@ -87,6 +90,15 @@ class Descent:
     def move_to(self, point: Point) -> None:
         self.point = self.landscape.with_best_nuisance(point)
         vars(self).pop("model", None)
+
+    def take_known_jacobian(self) -> bool:
+        """Take the simulator's own at the present point, or else the guide's. Return whether there is one."""
+        known = self.landscape.known_jacobian(self.point.unit)
+        if known is None and self.guide is not None:
+            known = self.guide.jacobian(self)
+        if known is not None:
+            self._correct_jacobian(known - self.jacobian)
+        return known is not None
 
     def step(
         self, radius: float | Array, model: Quadratic | None = None, origin: Point | None = None

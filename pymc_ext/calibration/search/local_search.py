@@ -12,6 +12,7 @@ from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Linearization, Point
 from pymc_ext.calibration.search.descent import Descent
+from pymc_ext.calibration.search.guide import Guide
 from pymc_ext.calibration.search.optima import AnyOptimum, Optima, Optimum
 from pymc_ext.calibration.search.parallel import ConvergeInParallel, is_worth_it
 from pymc_ext.calibration.search.remedies import Revive, StepOverJumps
@@ -26,7 +27,7 @@ class FindOptimum(Task):
 
     One that `is_local` wants the nearest optimum, and tries no remedy. Otherwise it has tried this many `remedies`,
     of which the last `failures` gained nothing on the `last` point. It has `revived` inputs at these ends, and has
-    made these `probes` with long differences.
+    made these `probes` with long differences. The end of a guided descent was last `tested` at this point.
     """
 
     optima: Optima
@@ -41,11 +42,14 @@ class FindOptimum(Task):
     last: Point | None = None
     revived: list[Linearization] = field(default_factory=list)
     probes: list[Point] = field(default_factory=list)
+    tested: Point | None = None
 
     def start(self) -> Step:
         landscape = self.optima.landscape
         goal = AnyOptimum(landscape.options.converged, self.optima)
         descent = Descent.at(landscape, self.origin, self.jacobian, goal, workers=self.context.batch_size)
+        if landscape.coarse is not None and not self.context.question.jacobian:
+            descent.guide = Guide()
         self.optima.descents.append(descent)
         steps = TakeSteps(descent, fresh=False)
         return self._converge(steps) if self.jacobian is None else Wait(steps, self._converge)
@@ -58,6 +62,14 @@ class FindOptimum(Task):
     def _converged(self, task: Converge | ConvergeInParallel | Revive | StepOverJumps) -> Step:
         optima, descent = self.optima, task.descent
         if (optimum := optima.basin(descent.point)) is None:
+            if (guide := descent.guide) is not None and not (
+                guide.is_confirmed(descent) or self.tested is descent.point
+            ):
+                log_decision("Testing the coarse model's optimum on the simulator.")
+                guide.is_due, self.tested = True, descent.point
+                return Wait(
+                    Converge(descent, optima.landscape.options.most_jacobians, False), self._converged
+                )
             if (remedy := self._remedy(descent)) is not None:
                 return Wait(remedy, self._converged)
             optima.visited.append(descent.point.unit)

@@ -108,7 +108,7 @@ class Search(Stage):
     @property
     def may_go_on(self) -> bool:
         """Whether it has more to try, and the runs for a step of it."""
-        return not self.finished and self.context.left - self._reserve() > self.context.domain.dimension
+        return not self.finished and self.context.left - self._reserve() > self.context.directions
 
     def _reserve(self) -> int:
         """The runs that it leaves to the later stages. They are no use while there is nothing to refine."""
@@ -119,7 +119,7 @@ class Search(Stage):
         unlearned = sum(mode.region is None for mode in modes) if modes else 1
         share = options.most_left_share[context.takes_turns]
         to_refine = min(
-            unlearned * options.left_to_refine * context.domain.dimension, int(share * context.question.runs)
+            unlearned * options.left_to_refine * context.directions, int(share * context.question.runs)
         )
         if self.kept is not None:
             return max(self.kept, context.check_runs() + to_refine if unlearned else 0)
@@ -158,7 +158,12 @@ class Search(Stage):
             hopeless = (
                 not candidates.points and candidates.impossible >= options.most_designs * self._design_size
             )
-            return NewStart(candidates, optima) if wants_start and not hopeless else None
+            # Side by side, guided descents would each test the same optimum by differences.
+            is_guided = (
+                context.coarse is not None and context.coarse.is_useful and not context.has_many_workers
+            )
+            waits = is_guided and self._under_way(NewStart)
+            return NewStart(candidates, optima) if wants_start and not (hopeless or waits) else None
         # These may change what is known of the optima, so nothing else begins beside them.
         if self._under_way(TestSymmetries, JoinBasin, Scan, TestConnection, Screen, LeavePlateau):
             return None
@@ -206,7 +211,7 @@ class Search(Stage):
     @property
     def _design_size(self) -> int:
         fixed, each = self.context.options.first_design
-        return fixed + each * self.context.domain.dimension
+        return fixed + each * self.context.directions
 
     def _end_phase(self) -> None:
         """Nothing is under way, and `_next_task` has nothing to add."""

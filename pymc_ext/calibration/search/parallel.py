@@ -29,7 +29,7 @@ def is_worth_it(context: Context, descents: int) -> bool:
     has_workers = context.batch_size >= max(options.parallel_workers, 2 * (inputs + 1))
     full_batch = inputs + 1 + len(options.other_steps)
     has_runs = context.left >= options.parallel_batches * full_batch * descents
-    return has_workers and has_runs and not context.question.asynchronous
+    return has_workers and has_runs and not (context.question.asynchronous or context.directions < inputs)
 
 
 @dataclass(eq=False)

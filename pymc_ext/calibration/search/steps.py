@@ -54,7 +54,7 @@ class Evaluate(Task):
 
 @dataclass(eq=False)
 class Differentiate(Task):
-    """Renew the Jacobian by forward differences. One whose run fails is tried backwards."""
+    """Renew the Jacobian by forward differences, unless it is known. One whose run fails is tried backwards."""
 
     descent: Descent
     offsets: Array = field(default_factory=lambda: np.empty(0))
@@ -63,6 +63,8 @@ class Differentiate(Task):
 
     def start(self) -> Step:
         descent, unit = self.descent, self.descent.point.unit
+        if descent.take_known_jacobian():
+            return None
         self.offsets = descent.differences(unit)
         return Wait(batch_at(descent.landscape, unit + self.offsets, origin=unit), self._went_forwards)
 
@@ -83,6 +85,8 @@ class Differentiate(Task):
 
     def _fit(self) -> Step:
         self.descent.fit_differences(self.offsets, self.changes)
+        if self.descent.guide is not None:
+            self.descent.guide.learn_from_differences(self.descent)
         return None
 
 
@@ -133,18 +137,23 @@ class TakeSteps(Task):
     def _accept_or_reject(self, trial: Point) -> Step:
         descent, options = self.descent, self.descent.landscape.options
         ratio = (trial.value - descent.point.value) / self.promised
+        if descent.guide is not None:
+            descent.guide.learn_from_step(descent, trial, ratio < options.poor_step)
         if ratio > 0 or not self.fresh:
             descent.broyden_update(trial)
         if ratio > 0:
             descent.move_to(trial)
             self.fresh = False
+        is_known = descent.take_known_jacobian()
+        if descent.guide is not None and descent.guide.is_due:
+            return None
         if ratio < options.poor_step:
             descent.radius = self.length / options.shrink
         elif ratio > options.good_step:
             descent.radius = min(max(descent.radius, options.expand * self.length), options.most_radius)
-        if ratio < options.poor_step and not self.fresh:
-            self.poor_steps += 1
-        else:
+        is_stale = ratio < options.poor_step and not self.fresh
+        self.poor_steps += is_stale
+        if is_known or not is_stale:
             self.fair_radius = descent.radius
         return self._step()
 

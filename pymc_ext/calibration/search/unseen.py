@@ -25,8 +25,7 @@ def missing_mass(optima: Optima, hoped: int = 0) -> float:
         counts[np.argmax(weights * np.exp(-counts))] += 1
     missed = 1 / np.expm1(np.clip(counts, 1, 100))
     # Where even the best misfits grossly, the others are its rivals by the noise that would explain that misfit.
-    # The further starts that this asks for go one at a time.
-    if not hoped and (misfit := float(np.mean(optima.residuals() ** 2))) > options.gross_misfit:
+    if (misfit := float(np.mean(optima.residuals() ** 2))) > options.gross_misfit:
         weights = np.maximum(weights, softmax(np.array(logs) / options.mass_temperature / misfit))
     return float(min(weights @ missed, 1))
 
