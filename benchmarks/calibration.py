@@ -6,7 +6,7 @@ Run: python -m benchmarks.calibration [exact] [realistic] [harder] [pitfalls] [s
 import numpy as np
 
 import pymc_ext as px
-from benchmarks.common import main, peak_gigabytes, seeds, show, timed, trials
+from benchmarks.common import is_wrong, main, peak_gigabytes, seeds, show, timed, trials
 from benchmarks.pitfalls import MAKERS
 from benchmarks.problems import PROBES, REALISTIC, T, available, problem
 from benchmarks.yardstick.record import continued, label
@@ -45,7 +45,7 @@ def attempt(name, seed, runs=None):
         "trusted": result.check.trusted,
         "mean_error": float(mean_error),
         "sd_error": float(sd_error),
-        "wrong": bool(mean_error > 0.5 or sd_error > 0.4),
+        "wrong": bool(is_wrong(mean_error, sd_error)),
         "evidence_error": float(abs(result.log_evidence - (known.log_evidence or np.nan))),
         "mode": float(known.mode(draws).mean()) if known.mode else np.nan,
         "seconds": seconds,

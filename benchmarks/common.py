@@ -19,6 +19,15 @@ def seeds(count, first=0):
     return range(first, first + int(os.environ.get("PCK_SEEDS", count)))
 
 
+def is_exact(mean_error, sd_error):
+    """The errors are those of the worst mean, in sds, and of the worst sd, as a share. They may be columns."""
+    return (mean_error < 0.2) & (sd_error < 0.15)
+
+
+def is_wrong(mean_error, sd_error):
+    return (mean_error > 0.5) | (sd_error > 0.4)
+
+
 def timed(function, *arguments, repeats=1):
     """The function's result, and its shortest time in seconds."""
     times = []

@@ -99,7 +99,7 @@ def spectrum_points(count):
 
 LIMITS = {
     outputs: 20_000,
-    parameters: 50,
+    parameters: 200,
     points: 5000,
     elements: 10_000,
     rows: 200_000,

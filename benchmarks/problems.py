@@ -259,25 +259,28 @@ def eight():
     return synthetic(simulator, bounds, [1.5, 0.3, 0.08, 1.0, 0.65, 0.1, 0.2, -0.3], 0.04, True)
 
 
-def aquifer():
-    """Steady groundwater flow, -div(k grad h) = q, with the conductivity k unknown in each of 4 by 5 zones.
+def drawdown(zones, mean=lambda first, second: 2 / (1 / first + 1 / second)):
+    """Steady groundwater flow, -div(k grad h) = q, with the conductivity k given in each of 4 by 5 zones.
 
     Six wells are pumped in turn, and the drawdown h is read in the middle of every zone. It is zero at the rim.
+    Between two cells, k is this `mean` of theirs.
     """
     rows, columns = 12, 15
     cell = np.arange(rows * columns).reshape(rows, columns)
-    wells = np.eye(cell.size)[:, cell[[2, 2, 2, 9, 9, 9], [2, 8, 12, 3, 6, 11]]]
+    wells = (cell.reshape(-1, 1) == cell[[2, 2, 2, 9, 9, 9], [2, 8, 12, 3, 6, 11]]).astype(float)
+    k = np.pad(np.kron(zones.reshape(4, 5), np.ones((3, 3))), 1, "edge")
+    down, right = mean(k[1:, 1:-1], k[:-1, 1:-1]), mean(k[1:-1, 1:], k[1:-1, :-1])
+    # The rim is half a cell away.
+    down[[0, -1]] *= 2
+    right[:, [0, -1]] *= 2
+    bands = np.zeros((columns + 1, rows, columns))
+    bands[0] = down[1:] + down[:-1] + right[:, 1:] + right[:, :-1]
+    bands[1, :, :-1], bands[-1, :-1] = -right[:, 1:-1], -down[1:-1]
+    return solveh_banded(bands.reshape(columns + 1, -1), wells, lower=True)[cell[1::3, 1::3]].ravel()
 
-    def drawdown(zones):
-        k = np.kron(zones.reshape(4, 5), np.ones((3, 3)))
-        resistance = np.pad(1 / k, 1)
-        down = 2 / (resistance[1:, 1:-1] + resistance[:-1, 1:-1])
-        right = 2 / (resistance[1:-1, 1:] + resistance[1:-1, :-1])
-        bands = np.zeros((columns + 1, rows, columns))
-        bands[0] = down[1:] + down[:-1] + right[:, 1:] + right[:, :-1]
-        bands[1, :, :-1], bands[-1, :-1] = -right[:, 1:-1], -down[1:-1]
-        return solveh_banded(bands.reshape(columns + 1, -1), wells, lower=True)[cell[1::3, 1::3]].ravel()
 
+def aquifer():
+    """The `drawdown`, with every zone's conductivity unknown."""
     bounds = {f"k{i}": (0.03, 30, "log") for i in range(1, 21)}
     return synthetic(drawdown, bounds, np.exp(np.random.default_rng(1).normal(0, 0.7, 20)), 0.002)
 
@@ -311,7 +314,7 @@ def field():
 
 
 def fifty():
-    """As many parameters as are allowed, all of which the data fix. It has no reference."""
+    """Fifty parameters, all of which the data fix. It has no reference."""
     matrix = np.random.default_rng(0).normal(size=(100, 50))
     return synthetic(
         lambda x: matrix @ np.sin(x), {f"x{i}": (-1, 1) for i in range(50)}, np.full(50, 0.2), 0.1

@@ -81,7 +81,7 @@ def _stat5(state, time, rates):
     return np.concatenate((monomers, formed - imported, imported - exported))
 
 
-def boehm():
+def boehm(solve=solve):
     time, *measured = table("boehm").to_numpy().T
     start, labelled = 207.6 * np.array([0.693, 0.307, 0, 0, 0, 0, 0, 0]), 0.107
 

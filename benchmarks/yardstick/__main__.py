@@ -1,4 +1,4 @@
-"""Run: python -m benchmarks.yardstick [quick] [tuning] [ablation] [set_aside] [larger_budget]
+"""Run: python -m benchmarks.yardstick [quick] [tuning] [set_aside] [larger_budget] [ablation] [larger_ablation]
 
 `quick` takes about ten minutes on two cores. Tune on it and on `tuning`, and never on `set_aside`.
 """
@@ -6,15 +6,17 @@
 import sys
 
 import numpy as np
-import pandas as pd
 from scipy.stats import kstest
 
 from benchmarks import published
 from benchmarks.common import main, seeds, show
+from benchmarks.yardstick.ablation import WITH_REFERENCE, ablate, with_all_rules
 from benchmarks.yardstick.record import continued, label
 from benchmarks.yardstick.trial import FIRST_SEED_ASIDE, KIND, NEED_TABLES, SET_ASIDE, run_trial, scored
 
 BUDGET, LARGER_BUDGET = 1000, 3000
+# No rule was written for the seeds that begin at these.
+FIRST_SEED_TO_ABLATE, FIRST_LARGER_SEED = 100, 2000
 
 
 def jobs(numbers, aside=False):
@@ -42,9 +44,9 @@ def report(title, table):
         show("The p-value of uniform ranks, among the trusted trials", [chances])
 
 
-def quick_jobs(numbers):
+def quick_jobs(numbers, aside=False, budget=BUDGET):
     """A trial of theoph takes as long as ten others."""
-    return [job for job in jobs(numbers) if job[0] != "theoph"]
+    return [(name, seed, budget) for name, seed, _ in jobs(numbers, aside) if name != "theoph"]
 
 
 def quick():
@@ -55,29 +57,26 @@ def tuning():
     report("Eight seeds of the tuning models", continued(label(), run_trial, jobs(range(8))))
 
 
-def ablation():
-    from benchmarks.yardstick.ablation import ablate
-
-    show("Each rule switched off", ablate(quick_jobs(seeds(4))))
-
-
-def aside():
-    return continued(label(), run_trial, jobs(seeds(12, FIRST_SEED_ASIDE), aside=True))
-
-
 def set_aside():
-    report("The seeds and models that are set aside", aside())
+    table = continued(label(), run_trial, jobs(seeds(12, FIRST_SEED_ASIDE), aside=True))
+    report("The seeds and models that are set aside", table)
+
+
+def larger_jobs():
+    return quick_jobs(seeds(12, FIRST_LARGER_SEED), aside=True, budget=LARGER_BUDGET)
 
 
 def larger_budget():
-    """Only the trials that were not trusted are repeated, as a user would do."""
-    table = aside()
-    again = [(name, seed, LARGER_BUDGET) for name, seed, _ in table.loc[~table["trusted"], "job"]]
-    report(
-        "The same, with a larger budget",
-        pd.concat([table[table["trusted"]], continued(label(), run_trial, again)]),
-    )
+    report("Further seeds, with a larger budget", with_all_rules(larger_jobs()))
+
+
+def ablation():
+    show("Each rule switched off", ablate(quick_jobs(seeds(4, FIRST_SEED_TO_ABLATE)), WITH_REFERENCE))
+
+
+def larger_ablation():
+    show("Each rule switched off, with the larger budget", ablate(larger_jobs(), {}))
 
 
 if __name__ == "__main__":
-    main(quick, tuning, ablation, set_aside, larger_budget)
+    main(quick, tuning, set_aside, larger_budget, ablation, larger_ablation)

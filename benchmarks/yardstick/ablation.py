@@ -16,9 +16,9 @@ from pymc_ext.calibration.options import RULES
 
 # One truth seldom lies in a tail, so the rules that find tails are also tried on problems with a reference posterior.
 WITH_REFERENCE = {"EI": 500, "EII_noisy": 500, "ridge": 1000}
-# PCK_RULES may name some of the rules, with spaces between them.
-CHOSEN = os.environ.get("PCK_RULES", "").split() or RULES
 CONTROL = "all rules, with another random seed"
+# PCK_RULES may name some of the rules, with spaces between them. The control is then left out.
+CHOSEN = os.environ.get("PCK_RULES", "").split() or [CONTROL, *RULES]
 
 
 @contextmanager
@@ -50,7 +50,12 @@ def _against_reference(name, seed, budget):
         return {"model": name, "trusted": False, "runs": budget}
 
 
-def ablate(jobs):
+def with_all_rules(jobs):
+    """The trials, each with the rules that acted in it."""
+    return continued(f"{label()}-ablation", trial_without, [("", *job) for job in jobs])
+
+
+def ablate(jobs, with_reference):
     """For each rule, what switching it off changes in the trials where it acted.
 
     Only the trusted trials are repeated, since the others take most of the time. Any change of path loses some of
@@ -60,14 +65,16 @@ def ablate(jobs):
     # One seed after another, so that a study that is stopped early has as many trials of each rule.
     for seed in dict.fromkeys(job[1] for job in jobs):
         own = [job for job in jobs if job[1] == seed]
-        own += [(problem, seed, budget) for problem, budget in WITH_REFERENCE.items()]
-        whole = scored(continued(name, trial_without, [("", *job) for job in own]))
-        whole["acted"] = [[*(rule for rule in rules if rule in CHOSEN), CONTROL] for rules in whole["acted"]]
-        acted = whole[whole["trusted"]].explode("acted")
+        own += [(problem, seed, budget) for problem, budget in with_reference.items()]
+        whole = scored(with_all_rules(own))
+        whole["acted"] = [[rule for rule in CHOSEN if rule in [*rules, CONTROL]] for rules in whole["acted"]]
+        acted = whole[whole["trusted"]].explode("acted").dropna(subset="acted")
+        if acted.empty:
+            continue
         without = continued(name, trial_without, [(row.acted, *row.job[1:]) for row in acted.itertuples()])
         pairs.append(acted.reset_index().join(scored(without).add_suffix("_off")))
     table = pd.concat(pairs)
-    return pd.DataFrame([_changes(rule, table[table["acted"] == rule]) for rule in (CONTROL, *CHOSEN)])
+    return pd.DataFrame([_changes(rule, table[table["acted"] == rule]) for rule in CHOSEN])
 
 
 def _changes(rule, pairs):

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 import pymc_ext as px
 from benchmarks import published
+from benchmarks.common import is_exact, is_wrong
 from benchmarks.yardstick import literature, own
 
 KINDS = {
@@ -148,6 +149,6 @@ def scored(table):
     """Add the kind of model, and whether each trusted trial is exact, is wrong, or has missed the truth."""
     table = table.reindex(columns=list({*table.columns, "missed", "mean_error", "sd_error", "ranks"}))
     missed = table["trusted"] & table["missed"].eq(True)
-    exact = table["trusted"] & ~missed & (table["mean_error"] < 0.2) & (table["sd_error"] < 0.15)
-    wrong = table["trusted"] & ((table["mean_error"] > 0.5) | (table["sd_error"] > 0.4))
+    exact = table["trusted"] & ~missed & is_exact(table["mean_error"], table["sd_error"])
+    wrong = table["trusted"] & is_wrong(table["mean_error"], table["sd_error"])
     return table.assign(kind=table["model"].map(KIND), wrong=wrong, missed=missed, exact=exact)
