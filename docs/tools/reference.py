@@ -61,7 +61,8 @@ def _commands() -> Iterator[str]:
     for name, command in group.commands.items():
         arguments = [entry for entry in command.params if entry.param_type_name == "argument"]
         yield f"## `{' '.join(['pck', name, *(entry.metavar for entry in arguments)])}`\n\n{command.help}\n"
-        yield "| Option | Meaning | Default |\n|---|---|---|"
+        if len(command.params) > len(arguments):
+            yield "| Option | Meaning | Default |\n|---|---|---|"
         for option in command.params:
             if option not in arguments:
                 usage = option.opts[0] if option.is_flag else f"{option.opts[0]} {option.metavar or 'N'}"
