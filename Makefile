@@ -30,7 +30,7 @@ refresh-docs: $(VENV)/has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m docs.tools.refresh
 
 benchmarks: $(VENV)/has-bench
-	for name in surrogate samplers calibration yardstick hierarchies own_draws workers studies cost traps stages faults limits cheaper fields candidates; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in surrogate samplers calibration yardstick hierarchies own_draws workers studies cost traps stages faults limits cheaper noise fields candidates; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'

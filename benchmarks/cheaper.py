@@ -1,4 +1,4 @@
-"""The runs that a calibration needs with Jacobians, a coarse model or a noisy simulator, beside those without.
+"""The runs that a calibration needs with Jacobians or a coarse model, beside those without.
 
 Central differences stand in for an adjoint solver, and their own runs are not counted.
 
@@ -21,10 +21,7 @@ HELP = {
     "aquifer": ("none", "Jacobian", "coarse", "nonsense"),
     "boehm": ("none", "coarse"),
     "modes": ("none", "nonsense", "lacks a mode"),
-    "decay": ("none", "noise of 0.1 sigma", "noise of 1 sigma"),
 }
-# The noise's sd as a share of sigma, and the budget that goes with it.
-NOISE = {"noise of 0.1 sigma": (0.1, 300), "noise of 1 sigma": (1.0, 3000)}
 
 
 def with_jacobian(simulator, bounds):
@@ -75,9 +72,6 @@ def trial(name, kind, seed):
     own, options = problem(name), {}
     if kind == "Jacobian":
         own, options = replace(own, simulator=with_jacobian(own.simulator, own.bounds)), {"jacobian": True}
-    elif kind in NOISE:
-        (share, runs), clean, rng = NOISE[kind], own.simulator, np.random.default_rng(seed)
-        own = replace(own, simulator=lambda x: rng.normal(clean(x), share * problem(name).sigma), runs=runs)
     elif kind != "none":
         options = {"coarse": coarse_model(name, kind)}
     result, seconds = timed(lambda: own.calibrate(seed, progress=False, **options))

@@ -14,6 +14,7 @@ from .local import (
     with_slopes as with_slopes,
 )
 from .patched import patched_surrogate as patched_surrogate
+from .smoothing import fit_mean as fit_mean
 from .validation import (
     MAX_OUTPUTS as MAX_OUTPUTS,
     MAX_PARAMETERS as MAX_PARAMETERS,

@@ -12,7 +12,7 @@ from pcksurrogate.simulators import Run, RunLog, stack_outputs
 from pcksurrogate.space import Array
 from pymc_ext.calibration.coarse import CoarseModel
 from pymc_ext.calibration.options import Options
-from pymc_ext.calibration.posterior import Builder, Centring, Density, Landscape, Point, Target
+from pymc_ext.calibration.posterior import Builder, Centring, Density, Landscape, Point, Target, Tempering
 from pymc_ext.calibration.question import Question
 from pymc_ext.calibration.table import Table
 from pymc_ext.samplers import Cloud
@@ -54,11 +54,15 @@ class Context:
         self.coarse = None if question.coarse is None else CoarseModel(self, question.coarse, placement or {})
         self.reset()
 
-    def reset(self, box: Array | None = None, has_rows: bool = False) -> None:
+    def reset(
+        self, box: Array | None = None, has_rows: bool = False, tempering: Tempering | None = None
+    ) -> None:
         """Inputs without bounds are sought within the (2, d) `box`, if they have outgrown their first one.
 
-        Even a model of one vector is set up as one that `has_rows`, if that is asked for.
+        Even a model of one vector is set up as one that `has_rows`, if that is asked for. The landscape of a
+        noisy simulator has a `tempering`.
         """
+        self.tempering = tempering
         vars(self).pop("centring", None)
         self.question = self._first_question if box is None else self._first_question.within(box)
         self.domain, self.is_set_up, self.has_rows = self.question.domain, False, has_rows
@@ -96,7 +100,7 @@ class Context:
         """Whether the search and the refinement do. Many workers let both go on at once, and a small budget cannot."""
         options = self.options
         is_large = self.question.runs >= options.turns_budget * (self.domain.dimension + 4)
-        return options.turns and is_large and not self.has_many_workers
+        return options.turns and is_large and not self.has_many_workers and self.tempering is None
 
     @property
     def directions(self) -> int:

@@ -12,36 +12,48 @@ from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.limits import FEWEST_DRAWS, FEWEST_FOR_UNSURE
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.refinement import AddRuns, ProbeEnds, Refinement, Uncertainty
-from pymc_ext.calibration.sampling import CHAINS, sample_posterior
+from pymc_ext.calibration.sampling import CHAINS, Cover, sample_posterior
 from pymc_ext.calibration.search import Findings
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
 from pymc_ext.samplers import NoMass
 
 
 @dataclass(eq=False)
-class RefineAndCheck(Task):
-    """In each round, the `uncertainty` decides between `count` more runs and a check.
+class Inference(Task):
+    """It takes the `findings` through the rounds of a `refinement`. `answer` is that of its latest check.
 
-    A check is tried once the expected error is below `ready`, or once a longer check is cheaper than a lower error.
-    `errors` has each round's runs so far and its expected error. `answer` is that of the latest of its `checks`, of
-    which `sampler_failures` failed only for the sampler's sake. It leaves `reserve` runs to the search, and then
-    `yields` without a check.
+    If it `yields` to the search, it has made none.
     """
 
     context: Context
     findings: Findings
     refinement: Refinement
+    round: int = 0
+    answer: Answer | None = None
+    yields: bool = False
+
+    def answer_so_far(self) -> Answer:
+        """From the runs that there are now, without a check."""
+        raise NotImplementedError
+
+
+@dataclass(eq=False, kw_only=True)
+class RefineAndCheck(Inference):
+    """In each round, the `uncertainty` decides between `count` more runs and a check.
+
+    A check is tried once the expected error is below `ready`, or once a longer check is cheaper than a lower error.
+    `errors` has each round's runs so far and its expected error. Of its `checks`, so many `sampler_failures` failed
+    only for the sampler's sake. It leaves `reserve` runs to the search, and then yields.
+    """
+
     noise: SimulatorNoise
     reserve: int = 0
-    round: int = 0
     ready: float = 0.0
     count: int = 0
     checks: int = 0
     sampler_failures: int = 0
     errors: list[tuple[int, float]] = field(default_factory=list)
     uncertainty: Uncertainty = field(default=None)  # type: ignore[assignment]
-    answer: Answer | None = None
-    yields: bool = False
     # After a check has failed, a longer one is tried only when the rounds have made this many runs in all.
     next_long_check: int = 0
     # So many ends of the marginals were open when they were last probed.
@@ -51,6 +63,10 @@ class RefineAndCheck(Task):
         options = self.context.options
         self.ready = options.ready_to_correct if self.context.question.exact else options.ready
         return self._begin_round()
+
+    def answer_so_far(self) -> Answer:
+        self.refinement.fit()
+        return sample_answer(self.refinement, self.refinement.sample(survey=True), thorough=False)
 
     @property
     def _left(self) -> int:
@@ -199,6 +215,8 @@ class RefineAndCheck(Task):
         return Wait(self.noise, self._check) if will_fail else self._check()
 
     def _check(self, _: object = None) -> Step:
+        if self.noise.tempering is not None:
+            return None
         context, is_ready = self.context, self._is_ready and not self.open_ends
         try:
             answer = sample_answer(self.refinement, self.uncertainty, is_ready, self.open_ends)
@@ -289,9 +307,20 @@ class RunCheck(Task):
 def sample_answer(
     refinement: Refinement, uncertainty: Uncertainty, thorough: bool, open_ends: int = 0
 ) -> Answer:
+    """The draws, with what the refinement does not know about them."""
+    hidden, ridges = uncertainty.after_long_check
+    return replace(
+        draw_answer(refinement, refinement.cover(uncertainty), thorough),
+        hidden_mass=uncertainty.hidden,
+        open_ridges=len(uncertainty.open_ridges) + open_ends,
+        after_long_check=(hidden, ridges + open_ends),
+    )
+
+
+def draw_answer(refinement: Refinement, cover: Cover, thorough: bool) -> Answer:
     """Sample the posterior on the present surrogate. No run has been compared with it yet."""
     context, question, posterior = refinement.context, refinement.context.question, refinement.posterior
-    draws, cover = max(question.draws, -(-question.exact // CHAINS)), refinement.cover(uncertainty)
+    draws = max(question.draws, -(-question.exact // CHAINS))
     sampled = sample_posterior(
         cover, context.builder, question.sampler, draws, refinement.rng, context.options, thorough
     )
@@ -300,8 +329,7 @@ def sample_answer(
     points = posterior.coordinates.from_z(z)
     scores = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
     nothing = Comparison.of(posterior, z[:0], x[:0], context.table.outputs[:0])
-    ridges, asked = len(uncertainty.open_ridges) + open_ends, bool(question.exact)
-    answer = Answer(refinement.patches, sampled, x, scores, uncertainty.hidden, ridges, asked, nothing)
-    hidden, ridges = uncertainty.after_long_check
     cut_off = np.array(context.domain.names)[question.parameters.cutting_sides(x).any(axis=0)].tolist()
-    return replace(answer, after_long_check=(hidden, ridges + open_ends), cut_off=cut_off)
+    return Answer(
+        refinement.patches, sampled, x, scores, 0.0, 0, bool(question.exact), nothing, cut_off=cut_off
+    )

@@ -20,11 +20,9 @@ from pcksurrogate.simulators import GIVE_UP_AFTER, Call, RunLog
 from pymc_ext.calibration import planning, resume
 from pymc_ext.calibration.checkpoint import Checkpoint, only
 from pymc_ext.calibration.context import Context
-from pymc_ext.calibration.inference import sample_answer
 from pymc_ext.calibration.options import Options, log_decision
 from pymc_ext.calibration.preparation import CountOutputs, outputs_shown, set_up
 from pymc_ext.calibration.question import Question
-from pymc_ext.calibration.refinement import Refinement
 from pymc_ext.calibration.result import Result, conclude, conclude_specimens
 from pymc_ext.calibration.search import Search
 from pymc_ext.calibration.specimens import ShareSurrogate
@@ -147,14 +145,21 @@ class Job:
             self._unsaved = True
 
     def _begin_anew_if_needed(self, state: State) -> bool:
-        """Search a larger box, or let chains replace the descents. All runs so far then count as earlier ones."""
-        box, has_funnel = state.outgrown_box(), state.has_met_funnel()
-        if box is None and not has_funnel:
+        """Search a larger box or a tempered posterior, or let chains replace the descents.
+
+        All runs so far then count as earlier ones.
+        """
+        box, has_funnel, tempering = state.outgrown_box(), state.has_met_funnel(), state.noise.tempering
+        if box is None and not has_funnel and tempering is None:
             return False
         box = self._header.box if box is None else box
-        log_decision("Beginning anew, %s.", "with chains" if has_funnel else "in a larger box")
-        self._context.reset(box, has_funnel)
-        self._header = replace(self._header, setup=None, box=box)
+        tempering = None if has_funnel else tempering or self._header.tempering
+        log_decision(
+            "Beginning anew, %s.",
+            "with chains" if has_funnel else "tempered" if tempering else "in a larger box",
+        )
+        self._context.reset(box, has_funnel, tempering)
+        self._header = replace(self._header, setup=None, box=box, tempering=tempering)
         self._header_parts, self._before_failures = resume.encode_header(self._header), {}
         self._unsaved = True
         vars(state).update(vars(State.beginning(self._context, state.seed)))
@@ -280,11 +285,9 @@ class Job:
             findings = copy.findings or copy.search.findings()
             if findings is None or np.sum(~context.table.failed) < 3:
                 raise error
-            refinement = Refinement.of(context, findings, copy.rng)
-            if copy.inference is not None:
-                (refinement := copy.inference.refinement).adopt(findings)
-            refinement.fit()
-            answer = sample_answer(refinement, refinement.sample(survey=True), thorough=False)
+            inference = copy.inference or copy.new_inference(findings)
+            inference.refinement.adopt(findings)
+            answer = inference.answer_so_far()
             return conclude(context, answer, findings.summary, runs, state.seed, {}, None)
         except NoMass:
             raise error from None

@@ -499,6 +499,25 @@ class Options:
     slow_rounds: int = 6
     hopeless_noise: float = 2.0
 
+    # ---- A noisy simulator
+    # Its noise is measured on at least this many values.
+    noise_values: int = 12
+    # The search is tempered until the noise over all outputs is this share of σ. It leaves this share of the runs.
+    tempered_noise: float = 0.5
+    noisy_share: float = 0.5
+    # Each round lowers the temperature by this factor, down to the check's, which lies in this range. Its runs thus
+    # lie up to three times as wide as the posterior. Wider ones would be fewer, but would miss more within it.
+    cooling: float = 3.0
+    check_temperatures: tuple[float, float] = (2.0, 9.0)
+    widening_particles: int = 300
+    # A check plans for a mean's standard error to be this many times below its limit, and has at least this many runs.
+    # A round with less than this share of all rounds' runs is left out.
+    noisy_margin: float = 4.3
+    fewest_noisy_runs: int = 60
+    negligible_round: float = 0.1
+    # A budget that would have to be this many times as large is not spent.
+    hopeless_budget: float = 3.0
+
     # `check_posterior` also runs this many draws, moved outwards by this much over the root of the variables' number.
     outer_probes: int = 16
     probe_inflation: float = 2.0

@@ -157,7 +157,8 @@ def _complete(context: Context, setup: Setup, target: Target) -> None:
     if setup.prior is None:
         _complete_for_rows(context, setup)
     else:
-        context.landscape, context.prior = Landscape(target, setup.prior.points, context.options), setup.prior
+        context.prior, tempered = setup.prior, target.tempered(context.tempering)
+        context.landscape = Landscape(tempered, setup.prior.points, context.options)
         context.landscape.known_jacobian = lambda unit: context.table.jacobian_at(unit)
         context.landscape.coarse = context.coarse
     context.table, context.is_set_up = (

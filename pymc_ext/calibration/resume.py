@@ -17,6 +17,7 @@ from pymc_ext.calibration.checkpoint import Checkpoint, UnusableCheckpoint, deco
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.planning import calls_of
+from pymc_ext.calibration.posterior import Tempering
 from pymc_ext.calibration.preparation import Setup, set_up_again
 from pymc_ext.calibration.state import State
 
@@ -29,12 +30,16 @@ SIGNED_DRAWS, SIGNED_LIKELIHOODS = 200, 4
 
 @dataclass(eq=False)
 class Header:
-    """What a state rests on. It changes when the job is set up, and when inputs without bounds outgrow their `box`."""
+    """What a state rests on. It changes when the job is set up, and when inputs without bounds outgrow their `box`.
+
+    It gets a `tempering` when the simulator turns out to be noisy.
+    """
 
     seed: int
     posterior_digest: str
     setup: Setup | None = None
     box: Array | None = None
+    tempering: Tempering | None = None
 
 
 def encode_header(header: Header) -> Checkpoint:
@@ -94,7 +99,7 @@ def _usable_states(
     context: Context, header: Header, checkpoint: Mapping[str, bytes], points: Array | None
 ) -> Iterator[State]:
     """If the runs have new ids, `points` has theirs, in the order in which the state saw them."""
-    context.reset(header.box)
+    context.reset(header.box, tempering=header.tempering)
     if header.setup is not None and not set_up_again(context, header.setup):
         return
     for title in (STATE, BEFORE_FAILURES):

@@ -9,14 +9,15 @@ import numpy as np
 from pcksurrogate.errors import InputError, SimulatorError
 from pcksurrogate.simulators import describe_failures
 from pcksurrogate.space import Array
+from pymc_ext.calibration.averaging import SmoothAndCheck
 from pymc_ext.calibration.check import SimulatorNoise, Verdict
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.forecasting import MakeForecast, TryForecast
-from pymc_ext.calibration.inference import RefineAndCheck
+from pymc_ext.calibration.inference import Inference, RefineAndCheck
 from pymc_ext.calibration.jacobians import TestJacobian
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.question import Settings, describe_request
-from pymc_ext.calibration.refinement import Refinement
+from pymc_ext.calibration.refinement import Refinement, Widening
 from pymc_ext.calibration.search import Findings, Search
 from pymc_ext.calibration.specimens import ShareSurrogate
 from pymc_ext.calibration.tasks import Batch, Stage
@@ -45,7 +46,7 @@ class State:
     search: Search | None = None
     findings: Findings | None = None
     refining: Stage = field(default_factory=Stage)
-    inference: RefineAndCheck | None = None
+    inference: Inference | None = None
     # Idle workers have tried to refine before the search ended, with this many runs, and may try again.
     overlap_runs: int = 0
     may_overlap: bool = True
@@ -87,7 +88,7 @@ class State:
     def describe_stage(self) -> str:
         if self.done or self.forecasts is not None:
             return "done" if self.done else "forecasts"
-        task: ShareSurrogate | RefineAndCheck | None = None if self.findings is None else self.inference
+        task: ShareSurrogate | Inference | None = None if self.findings is None else self.inference
         if self.specimens is not None and self.specimens.ranking.modes:
             task = self.specimens
         if task is None:
@@ -194,6 +195,20 @@ class State:
             self.forecasts_tried, self.errands = False, Stage(waiting=kept)
         self.forget_forecasts()
 
+    def new_inference(
+        self, findings: Findings, refinement: Refinement | None = None, reserve: int = 0
+    ) -> Inference:
+        context, earlier = self.context, self.inference
+        refinement = refinement or Refinement.of(context, findings, self.rng)
+        refinement.adopt(findings)
+        if context.tempering is None:
+            return RefineAndCheck(context, findings, refinement, noise=self.noise, reserve=reserve)
+        if isinstance(earlier, SmoothAndCheck) and earlier.refinement is refinement:
+            return replace(earlier, findings=findings, answer=None, pending=None)
+        return SmoothAndCheck(
+            context, findings, refinement, widening=Widening.of(refinement, context.tempering)
+        )
+
     def forget_forecasts(self) -> None:
         self.earlier_forecasts += [task for task in self.forecasts or () if task.is_reusable]
         self.forecasts, self.forecasting, self.done = None, Stage(), False
@@ -239,7 +254,7 @@ class State:
         is_slow = (
             len(self.runs) - (self.earlier or 0) > context.options.slow_search * context.domain.dimension
         )
-        if self.findings is None and is_slow:
+        if self.findings is None and is_slow and self.noise.row is None:
             self.errands.begin(self.noise)
         return len(self.errands.waiting) > before
 
@@ -282,7 +297,10 @@ class State:
     def _overlap(self, search: Search, has_room: bool) -> bool:
         """While the search goes on, idle workers refine its best optimum, if that fits well and has no rival."""
         optima = search.optima
-        if not (self.may_overlap and self.context.has_many_workers and optima.found):
+        if (
+            not (self.may_overlap and self.context.has_many_workers and optima.found)
+            or self.context.tempering
+        ):
             return False
         if self.inference is not None and not self.inference.refinement.is_of(Findings.of(optima, True)):
             log_decision("The search has changed the modes, so their refinement begins anew.")
@@ -304,12 +322,7 @@ class State:
     def _begin_inference(
         self, findings: Findings, refinement: Refinement | None = None, reserve: int = 0
     ) -> None:
-        refinement = refinement or Refinement.of(self.context, findings, self.rng)
-        refinement.adopt(findings)
-        self.inference, self.refining = (
-            RefineAndCheck(self.context, findings, refinement, self.noise, reserve),
-            Stage(),
-        )
+        self.inference, self.refining = self.new_inference(findings, refinement, reserve), Stage()
         try:
             self.refining.begin(self.inference)
         except NoMass:

@@ -114,7 +114,7 @@ class Status:
 def _misfit(context: Context, z: np.ndarray, outputs: np.ndarray) -> str:
     """The root mean square of the residuals; for the user's own model, the log-likelihood."""
     if (data := context.question.data) is None:
-        return f"a log-likelihood of {context.landscape.target.terms(z, outputs)[1, 0]:.5g}"
+        return f"a log-likelihood of {context.target.terms(z, outputs)[1, 0]:.5g}"
     parts = zip(data.series, data.split(outputs), strict=True)
     residuals = np.concatenate([series.misses(own[series.present]) for series, own in parts])
     sigma = data.sigma[data.present]

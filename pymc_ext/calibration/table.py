@@ -93,10 +93,10 @@ class Table:
         return [int(row) for point in x for row in _rows_at(self.x, point)]
 
 
-def replicate_of(x: Array, domain: Domain) -> Array:
-    """The nearest other numbers within the bounds, so that neither a store nor a cache takes it for the same run."""
-    moved = np.nextafter(x, domain.high)
-    return np.where(moved > x, moved, np.nextafter(x, domain.low))
+def replicate_of(x: Array, domain: Domain, places: int | Array = 1) -> Array:
+    """It differs by so many units in the last place, so that neither a store nor a cache takes it for the same run."""
+    step = places * np.spacing(np.abs(x))
+    return np.clip(np.where(x + step <= domain.high, x + step, x - step), domain.low, domain.high)
 
 
 def _rows_at(points: Array, x: Array) -> Array:

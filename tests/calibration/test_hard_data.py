@@ -22,7 +22,6 @@ from tests.calibration.test_calibrate import (
     LOG_LIKELIHOOD,
     LOG_PRIOR,
     OBSERVED,
-    SIGMA,
     assert_matches_quadrature,
     calibrate,
     decay,
@@ -63,16 +62,6 @@ def test_outputs_at_gaps_need_not_be_numbers_and_inaccurate_ones_are_named(tmp_p
     assert_matches_quadrature(result)
     assert not result.runs["failed"].any() and np.isnan(result.runs["y"][:, -2]).all()
     assert f"not accurate for output {len(T) + 1} (" in " ".join(result.check.warnings)
-
-
-def test_a_noisy_simulator_is_named_before_the_budget_is_spent():
-    rng = np.random.default_rng(0)
-    result = calibrate(lambda x: decay(x) + rng.normal(0, 0.6 * SIGMA, len(T)), runs=1000)
-    reason = result.check.reason
-    assert not result.check.trusted and "Raise runs" not in reason and result.runs.sizes["run"] < 700
-    assert float(
-        reason.split("not deterministic: two runs at one point show noise of ")[1][:4]
-    ) == pytest.approx(0.6, abs=0.25)
 
 
 def test_an_outage_changes_nothing_once_the_job_has_resumed(tmp_path):

@@ -43,6 +43,8 @@ class Answer:
     after_long_check: tuple[float, int] | None = None
     # The inputs without bounds whose draws reach a side of their box.
     cut_off: list[str] = field(default_factory=list)
+    # What the simulator's noise adds to the log evidence's variance.
+    evidence_variance: float = 0.0
 
     @property
     def final_inputs(self) -> Array:

@@ -35,6 +35,7 @@ class Reason(Enum):
     HIDDEN_MASS = auto()
     OPEN_RIDGE = auto()
     NOISY_SIMULATOR = auto()
+    LACK_OF_FIT = auto()
     NOT_CONVERGED = auto()
     SAMPLERS_DISAGREE = auto()
     DIVERGENCES = auto()
@@ -65,7 +66,8 @@ class WeightFigures:
     """Of `count` runs that worked: the sd of the log-likelihood's errors, the weights' effective share, and their tail.
 
     `shift` is that of draws that are `corrected` by the weights, which the user may have `asked` for, or that are not.
-    The figures are `of_rows` if each run was for one row of a draw.
+    The figures are `of_rows` if each run was for one row of a draw. If the simulator's `noise` was averaged out, that
+    is its size in each output, in units of σ, and a calibration has about so many `runs_needed`.
     """
 
     count: int
@@ -77,6 +79,8 @@ class WeightFigures:
     pareto_k: float = np.nan
     heavy_tailed: bool = False
     of_rows: bool = False
+    noise: float | None = None
+    runs_needed: int = 0
 
     @classmethod
     def of(cls, comparison: Comparison, shift: Shift, corrected: bool, asked: bool = False) -> WeightFigures:
@@ -197,6 +201,15 @@ def of_weights(weights: WeightFigures) -> Refusal | None:
         )
     if are_usable and shift.is_small:
         return None
+    if weights.noise is not None:
+        finding = (
+            f"The simulator is not deterministic, and by {describe_runs(weights)}, {describe_shift(shift)}."
+        )
+        cost = (
+            f" It would take about {float(f'{weights.runs_needed:.2g}'):,.0f} runs beside the search's, "
+            "or a quarter as many with half the noise."
+        )
+        return Refusal(Reason.NOISY_SIMULATOR, finding + cost * bool(weights.runs_needed))
     consequence = f"so {describe_shift(shift)}"
     if not are_usable and weights.of_rows:
         consequence = "which is too much to tell how far the posterior would move"
@@ -214,6 +227,8 @@ def of_weights(weights: WeightFigures) -> Refusal | None:
 
 
 def describe_runs(weights: WeightFigures) -> str:
+    if weights.noise is not None:
+        return f"{weights.count} fresh runs, whose noise of {weights.noise:.2g} times sigma was averaged out"
     return f"{weights.count} fresh {'rows of ' if weights.of_rows else ''}posterior draws"
 
 
@@ -246,7 +261,19 @@ def of_noise(noise: Array) -> Refusal:
         Reason.NOISY_SIMULATOR,
         f"The simulator is not deterministic: two runs at one point show noise of {np.sqrt(np.mean(noise**2)):.2g} "
         f"times sigma in each output, where the check allows about {limits.MOST_ERROR_SD / np.sqrt(len(noise)):.2g}. "
-        "More runs cannot help. Tighten its tolerances, or average more of its samples.",
+        f"Noise is averaged out only with at most {limits.MOST_NOISY_INPUTS} parameters, without exact draws, and "
+        "with enough runs left. Otherwise tighten its tolerances, or average more of its samples.",
+    )
+
+
+def of_lack_of_fit(size: float) -> Refusal | None:
+    if size <= limits.MOST_LACK_OF_FIT:
+        return None
+    return Refusal(
+        Reason.LACK_OF_FIT,
+        "The simulator is noisy, and its mean outputs are too rough for the surrogate: replicates agree with each "
+        f"other better than with it, by at least {size:.2g} times sigma over all outputs "
+        f"(limit {limits.MOST_LACK_OF_FIT}). Raise runs, or let the simulator average more of its samples.",
     )
 
 

@@ -23,6 +23,7 @@ CHANCE = 0.1
 RESAMPLING = 1 / 6
 # A lower log weight than this counts as this, where the weights' spread is judged from that of their logarithms.
 LOWEST_LOG = -2.0
+MOST = np.array([[limits.MOST_MEAN_SHIFT], [limits.MOST_SD_SHIFT]])
 
 
 @dataclass(frozen=True)
@@ -54,19 +55,20 @@ class Shift:
         # However few draws hold a variance, its error is no larger than that of one weight.
         sizes = np.minimum(np.mean(features**2, axis=1) / count, np.array([[1], [1 / 4]]))
         errors = np.sqrt(np.maximum(terms.var(axis=1, ddof=1) / count, variance * sizes))
-        shifts, most = (
-            np.abs(terms.mean(axis=1)),
-            np.array([[limits.MOST_MEAN_SHIFT], [limits.MOST_SD_SHIFT]]),
-        )
-        if corrected:
-            bounds = -ndtri(CHANCE / 2 / errors.size) * np.sqrt(errors**2 + RESAMPLING * sizes)
-            runs = max(count * np.max(bounds / most) ** 2, limits.FEWEST_CORRECTED)
-        else:
-            bounds = shifts + MARGIN * errors
-            # What stands out from the noise will stay, and the rest falls with the root of the runs.
-            lasting = np.sqrt(np.maximum(shifts**2 - 2 * errors**2, 0))
-            with np.errstate(divide="ignore"):
-                runs = count * np.max((bounds - lasting) / np.maximum(most - lasting, 0)) ** 2
+        if not corrected:
+            return cls.bounding(np.abs(terms.mean(axis=1)), errors, count)
+        bounds = -ndtri(CHANCE / 2 / errors.size) * np.sqrt(errors**2 + RESAMPLING * sizes)
+        runs = max(count * np.max(bounds / MOST) ** 2, limits.FEWEST_CORRECTED)
+        return cls(float(bounds[0].max()), float(bounds[1].max()), float(runs))
+
+    @classmethod
+    def bounding(cls, shifts: Array, errors: Array, count: int) -> Shift:
+        """From the (2, size) sizes of the means' and the sds' shifts, and their standard errors in `count` runs."""
+        bounds = shifts + MARGIN * errors
+        # What stands out from the noise will stay, and the rest falls with the root of the runs.
+        lasting = np.sqrt(np.maximum(shifts**2 - 2 * errors**2, 0))
+        with np.errstate(divide="ignore"):
+            runs = count * np.max((bounds - lasting) / np.maximum(MOST - lasting, 0)) ** 2
         return cls(float(bounds[0].max()), float(bounds[1].max()), float(runs))
 
 

@@ -171,6 +171,10 @@ def _grounds_for_trust(weights: WeightFigures, sampled: Sampled, search: SearchS
     if weights.corrected:
         effective = f"{weights.share * count:.0f} effective ones of {count}"
         accuracy = f"The draws were weighted by the simulator's own likelihood, which leaves {effective}, so"
+    elif weights.noise is not None:
+        accuracy = (
+            f"The posterior is that of the simulator's mean outputs. By {refusals.describe_runs(weights)},"
+        )
     else:
         accuracy = f"By the simulator's own likelihood on {refusals.describe_runs(weights)},"
     if search is None:

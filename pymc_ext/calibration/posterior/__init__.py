@@ -24,4 +24,4 @@ from pymc_ext.calibration.posterior.landscape import Landscape, Linearization, P
 from pymc_ext.calibration.posterior.own_model import OwnModel
 from pymc_ext.calibration.posterior.prior import Prior, model_of_any_length
 from pymc_ext.calibration.posterior.skew import Skew
-from pymc_ext.calibration.posterior.target import BLOCK, Target
+from pymc_ext.calibration.posterior.target import BLOCK, Target, Tempering

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,11 +23,28 @@ from pymc_ext.samplers import flatten
 BLOCK = 100_000
 
 
+@dataclass(frozen=True)
+class Tempering:
+    """The log-likelihood is divided by the `temperature`, which widens the posterior by about its root.
+
+    That would leave a variable such as σ next to unknown. If there is one, only the difference from the
+    log-likelihood of these `outputs` is divided. The job has had it `after` so many runs, and its rounds cool
+    it to the `lowest` temperature.
+    """
+
+    temperature: float
+    outputs: Array | None = None
+    after: int = 0
+    lowest: float = 1.0
+
+
 class Target(Prior):
     """The prior and the likelihood as functions of z and of the simulator's outputs.
 
     A run has this many `outputs`. With several rows, those of one after another make up a draw's `width`.
     """
+
+    tempering: Tempering | None = None
 
     def __init__(
         self, model: pm.Model, domain: Domain, outputs: int, compiled: bool = True, as_rows: bool = False
@@ -58,8 +77,22 @@ class Target(Prior):
         x, prior, likelihood = replaced([self.rows.x, self._prior, likelihood], values)
         return x, prior, replaced(likelihood, {outputs: pt.specify_shape(outputs_at(x), outputs.type.shape)})
 
+    def tempered(self, tempering: Tempering | None) -> Target:
+        if tempering is self.tempering:
+            return self
+        (other := copy(self)).tempering = tempering
+        return other
+
     def terms(self, z: Array, outputs: Array, variance: Array | float = 0.0) -> Array:
         """The (2, n) log prior and log-likelihood, with -inf for NaN. The arguments broadcast by rows."""
+        terms = self._plain_terms(z, outputs, variance)
+        if (tempering := self.tempering) is not None:
+            terms[1] /= tempering.temperature
+            if tempering.outputs is not None:
+                terms[1] += (1 - 1 / tempering.temperature) * self._plain_terms(z, tempering.outputs, 0.0)[1]
+        return terms
+
+    def _plain_terms(self, z: Array, outputs: Array, variance: Array | float) -> Array:
         parts = [np.atleast_2d(part) for part in (z, outputs, variance)][: 2 + self.uses_variance]
         edges = np.cumsum([0, self.size, self.width, self.width][: len(parts) + 1])
         count = next((len(part) for part in parts if len(part) != 1), 1)

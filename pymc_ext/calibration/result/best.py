@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pcksurrogate.space import Array
 from pymc_ext.calibration.posterior import Landscape
+from pymc_ext.calibration.sampling import SurrogatePosterior
 from pymc_ext.calibration.table import Table
 
 # Under an informative prior, at most this many of the runs that fit best are weighed by it.
@@ -55,3 +56,10 @@ def best_of(landscape: Landscape, table: Table, draws: Array) -> Best:
     values = {name: float(v[0]) for name, v in target.variables(point.z[None]).items() if v.ndim == 1}
     x = table.x[found[1]]
     return Best(point.outputs, values | dict(zip(target.domain.names, x.tolist(), strict=True)), x)
+
+
+def best_on_average(posterior: SurrogatePosterior, landscape: Landscape, table: Table, draws: Array) -> Best:
+    """The same for a noisy simulator, whose mean outputs only the surrogate knows. The `landscape` is tempered."""
+    means = replace(table, outputs=posterior.predict(table.x), failed=posterior.support.predict(table.x) <= 0)
+    plain = Landscape(posterior.target, landscape.prior, landscape.options)
+    return best_of(plain, table if means.failed.all() else means, draws)

@@ -17,7 +17,7 @@ from pymc_ext.calibration.coarse import MISLEADS
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.posterior import build_model
 from pymc_ext.calibration.question import Question
-from pymc_ext.calibration.result.best import Best, best_of
+from pymc_ext.calibration.result.best import Best, best_of, best_on_average
 from pymc_ext.calibration.result.candidates import Predicted, as_table, rank_candidates
 from pymc_ext.calibration.result.failures import failure_cautions
 from pymc_ext.calibration.result.inference_data import to_inference_data
@@ -48,14 +48,17 @@ def conclude(
 ) -> Result:
     """The result of a job with these `runs`. Only one that has ended has a `checkpoint`."""
     question, landscape, data, log = context.question, context.landscape, context.question.data, context.log
-    target, rng = landscape.target, np.random.default_rng([seed, 1])
+    target, rng = context.target, np.random.default_rng([seed, 1])
     posterior, check = (
         answer.patches.posterior(context, whole_box=True),
         answer.verdict(search, bool(checkpoint)).check,
     )
     model = posterior.model(context.builder, pm.Model)
     draws, evidence, error, information = _weigh(context, answer, posterior, seed)
-    best = best_of(landscape, context.table, draws.pooled)
+    if context.tempering is None:
+        best = best_of(landscape, context.table, draws.pooled)
+    else:
+        best = best_on_average(posterior, landscape, context.table, draws.pooled)
     cautions = []
     # While the search goes on, a poor fit says nothing about the model.
     if checkpoint or search.finished:
@@ -190,7 +193,7 @@ def _weigh(
     """The draws to return, the log evidence with its error, and the information gained."""
     target, comparison, draws = posterior.target, answer.comparison, answer.sampled.draws
     evidence, variance = _log_mean(answer.sampled.log_evidences)
-    parameters = context.question.parameters
+    variance, parameters = variance + answer.evidence_variance, context.question.parameters
     if context.question.data is None and (
         target.constrained or not parameters.open_sides[:, context.domain.free].all()
     ):

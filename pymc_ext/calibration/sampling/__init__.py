@@ -1,6 +1,6 @@
 """The posterior that a surrogate implies, and the draws from it that the user receives."""
 
-from pymc_ext.calibration.sampling.agreement import Sampled, sample_posterior
+from pymc_ext.calibration.sampling.agreement import Sampled, run_smc, sample_posterior
 from pymc_ext.calibration.sampling.cover import Cover, owners
 from pymc_ext.calibration.sampling.draws import CHAINS, Draws, Sample
 from pymc_ext.calibration.sampling.patches import Patches

@@ -37,7 +37,7 @@ class Patches:
             for part in (self.fits, self.support)
         )
         return SurrogatePosterior(
-            landscape.target,
+            context.target,
             landscape.coordinates,
             patched_surrogate(domain, table.x[worked], y, fits, None if whole_box else 0.0),
             patched_surrogate(domain, table.x, np.where(worked, 1.0, -1.0), support, -1e12),

@@ -115,6 +115,8 @@ class Search(Stage):
         context, options, optima = self.context, self.context.options, self.optima
         if np.sum(~context.table.failed) <= 2:
             return 0
+        if context.tempering is not None:
+            return int(options.noisy_share * (context.question.runs - context.tempering.after))
         modes = {mode.original for mode in optima.modes()} if optima.found else set()
         unlearned = sum(mode.region is None for mode in modes) if modes else 1
         share = options.most_left_share[context.takes_turns]
