@@ -41,6 +41,11 @@ class Fit:
 
 def fits_of(result: Result, data: Observations) -> list[Fit]:
     outputs = best_outputs(result)
+    if "noisy" in result.settings:
+        means = result.surrogate.predict([[result.best[name] for name in result.settings["bounds"]]]).ravel()
+        outputs = np.concatenate(
+            [s.unscaled(own) for s, own in zip(data.series, data.split(means), strict=True)]
+        )
     parts = zip(
         data.series, data.split(outputs), innovations(data, data.scaled(outputs), result.best), strict=True
     )
@@ -67,6 +72,10 @@ def fit_parts(result: Result, data: Observations, fits: list[Fit]) -> list[Part]
         "a datum's distance from the best run, in units of the errors' size, σ. If the model and its errors are "
         "right, the residuals scatter about zero without a pattern, and 19 in 20 lie in the grey band."
     )
+    if "noisy" in result.settings:
+        intro += (
+            " The simulator is noisy, so the surrogate's estimate of its mean outputs stands for that run."
+        )
     parts = [Part("The fit to the data", intro)]
     for number, (fit, own) in enumerate(zip(fits, curves, strict=True), 1):
         figure = _figure(fit, own[:, fit.series.present], error_sizes(fit.series, draws))

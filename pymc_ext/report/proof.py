@@ -148,6 +148,11 @@ def _check(result: Result) -> Part:
     )
     if "rows" in result.settings:
         text += f"Each of those runs was for one of a draw's {result.settings['rows']} rows. "
+    if "noisy" in result.settings:
+        text += (
+            "The simulator is noisy, so those runs were made in pairs, and lie wider than the posterior. The dots show "
+            "its mean outputs there, as a regression on all of them estimates those. "
+        )
     if check.trusted:
         text += check.reason
     return Part("The check against the simulator", text, table, {"check": _agreement(result)})

@@ -67,6 +67,16 @@ def test_the_noise_is_measured_and_averaged_out(tmp_path):
     assert px.load_result(tmp_path).check.reason == result.check.reason
 
 
+def test_a_forecast_is_said_to_hold_the_noise():
+    result = calibrate(
+        lambda x: x[2] * noisy(0.3)(x[:2]),
+        BOUNDS | {"gain": 1},
+        runs=500,
+        forecasts=[{"name": "loud", "set": {"gain": 2}}],
+    )
+    assert any("noise is not averaged out of forecasts" in text for text in result.check.warnings)
+
+
 def test_an_unknown_sigma_is_that_of_the_data_alone():
     result = calibrate(noisy(0.7), sigma=None, runs=6000)
     residuals = OBSERVED - decay(GRID[np.argmax(LOG_LIKELIHOOD)])

@@ -53,7 +53,8 @@ class Check:
     warnings : tuple of str
         Doubts that are about the model and data, and so do not bear on `trusted`.
     surrogate_log_likelihood, simulator_log_likelihood : tuple of float
-        One value for each successful check run.
+        One value for each successful check run. For a noisy simulator, the second is that of its mean outputs, as a
+        regression on those runs estimates them.
     starts : int
         The descents that the search finished, each from a start of its own.
     optima : tuple of dict

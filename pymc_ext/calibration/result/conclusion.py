@@ -35,6 +35,10 @@ from pymc_ext.model import Observations, matching_cautions
 # With several rows, the information gain is the mean over this many draws.
 INFORMATION_DRAWS = 1000
 ZERO_ROOT = "The square root has no finite slope at 0"
+NOISY_PREDICTIONS = (
+    "The simulator's noise is not averaged out of forecasts and candidates, so their spread may hold it beside the "
+    "parameters' uncertainty. For that of the mean outputs, let it take more samples under their conditions."
+)
 
 
 def conclude(
@@ -82,6 +86,8 @@ def conclude(
         for name, made in forecasts.items()
         if not made.checked
     ]
+    if context.tempering is not None and predictions:
+        cautions.append(NOISY_PREDICTIONS)
     cautions += failure_cautions(log, runs, answer.final_inputs)
     if context.coarse is not None and not context.coarse.is_useful:
         cautions.append(context.coarse.failure or MISLEADS)
@@ -102,7 +108,7 @@ def conclude(
         evidence,
         error,
         information,
-        question.settings(seed),
+        question.settings(seed) | ({"noisy": True} if context.tempering else {}),
         model,
         best.values,
         forecasts,

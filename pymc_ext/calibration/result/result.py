@@ -67,7 +67,7 @@ class Result:
         The model that was sampled. It is code, so a saved result does not keep it.
     best : dict
         The parameters of the simulator's own run of highest posterior density, and the noise that suits it. It is
-        empty for a model with several rows.
+        empty for a model with several rows. A noisy simulator's runs are judged by their mean outputs.
     forecasts : dict
         Each `Forecast`, by its name.
     checkpoint : dict or None

@@ -37,13 +37,14 @@ class Findings:
     @classmethod
     def of(cls, optima: Optima, finished: bool) -> Findings:
         best, modes, landscape = optima.best, optima.modes(), optima.landscape
-        domain = landscape.target.domain
+        domain, tempering = landscape.target.domain, landscape.target.tempering
         described = tuple(
             {
                 "parameters": dict(
                     zip(domain.names, domain.from_unit(optimum.top.point.unit).tolist(), strict=True)
                 ),
-                "below_best": max(best.value - optimum.value, 0.0),
+                "below_best": max(best.value - optimum.value, 0.0)
+                * (tempering.temperature if tempering else 1),
                 "starts": optimum.starts,
                 "in_posterior": optimum in modes,
             }
