@@ -48,8 +48,7 @@ class FindOptimum(Task):
         landscape = self.optima.landscape
         goal = AnyOptimum(landscape.options.converged, self.optima)
         descent = Descent.at(landscape, self.origin, self.jacobian, goal, workers=self.context.batch_size)
-        if landscape.coarse is not None and not self.context.question.jacobian:
-            descent.guide = Guide()
+        descent.guide = _guide(self.context)
         self.optima.descents.append(descent)
         steps = TakeSteps(descent, fresh=False)
         return self._converge(steps) if self.jacobian is None else Wait(steps, self._converge)
@@ -150,6 +149,7 @@ class LeavePlateau(Task):
         end, landscape = ends[self.plateau.revivals % len(ends)], self.optima.landscape
         goal = AnyOptimum(landscape.options.converged, self.optima)
         descent = Descent.at(landscape, end.point, end.jacobian, goal, workers=self.context.batch_size)
+        descent.guide = _guide(self.context)
         return Wait(Revive(descent, self.rng), self._revived)
 
     def _revived(self, task: Revive) -> Step:
@@ -165,3 +165,7 @@ class LeavePlateau(Task):
         ):
             self.plateau.leads_to = task.optimum
         return None
+
+
+def _guide(context: Context) -> Guide | None:
+    return None if context.coarse is None or context.question.jacobian else Guide()
