@@ -14,14 +14,20 @@ from numba import njit
 
 from benchmarks import published
 from benchmarks.common import is_exact, is_wrong, seeds, show, timed, trials
-from benchmarks.problems import available, drawdown, problem
+from benchmarks.problems import available, drawdown, problem as named_problem
+from benchmarks.tungsten import coarse_tungsten, tungsten
 
 HELP = {
     "bruno": ("none", "Jacobian"),
     "aquifer": ("none", "Jacobian", "coarse", "nonsense"),
     "boehm": ("none", "coarse"),
+    "tungsten": ("none", "coarse"),
     "modes": ("none", "nonsense", "lacks a mode"),
 }
+
+
+def problem(name):
+    return tungsten() if name == "tungsten" else named_problem(name)
 
 
 def with_jacobian(simulator, bounds):
@@ -61,6 +67,8 @@ def coarse_model(name, kind):
         # Below the middle of the first parameter, it stays as it is there.
         middle = np.mean(next(iter(own.bounds.values()))[:2])
         return lambda x: own.simulator(np.append(max(x[0], middle), x[1:]))
+    if name == "tungsten":
+        return coarse_tungsten()
     if name == "boehm":
         return published.boehm(
             lambda slope, start, times, rates: _implicit_euler(slope, start, times.copy(), rates)

@@ -3,7 +3,8 @@
 A `job` plans calls and learns from their outcomes. `driver` has `calibrate`, which makes those calls, and `interface`
 has `Calibration`, which leaves that to the user. All that a job knows is its `state`, which `resume` stores and finds
 again. The stages are written as `tasks`: the `search`, then the `refinement`, `sampling` and `check` that `inference`
-alternates, and then `forecasting`. They see the user's model through `posterior`, and the runs through a `table`.
+alternates, or `averaging` for a noisy simulator, and then `forecasting`. They see the user's model through `posterior`,
+and the runs through a `table`.
 `options` has every tuning constant, and `limits` those of trust. `ranking` compares finished results.
 """
 

@@ -285,9 +285,8 @@ class Job:
             findings = copy.findings or copy.search.findings()
             if findings is None or np.sum(~context.table.failed) < 3:
                 raise error
-            inference = copy.inference or copy.new_inference(findings)
-            inference.refinement.adopt(findings)
-            answer = inference.answer_so_far()
+            refinement = None if copy.inference is None else copy.inference.refinement
+            answer = copy.new_inference(findings, refinement).answer_so_far()
             return conclude(context, answer, findings.summary, runs, state.seed, {}, None)
         except NoMass:
             raise error from None

@@ -509,7 +509,7 @@ class Options:
     # lie up to three times as wide as the posterior. Wider ones would be fewer, but would miss more within it.
     cooling: float = 3.0
     check_temperatures: tuple[float, float] = (2.0, 9.0)
-    widening_particles: int = 300
+    tempered_particles: int = 300
     # A check plans for a mean's standard error to be this many times below its limit, and has at least this many runs.
     # A round with less than this share of all rounds' runs is left out.
     noisy_margin: float = 4.3

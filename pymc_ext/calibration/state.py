@@ -17,7 +17,7 @@ from pymc_ext.calibration.inference import Inference, RefineAndCheck
 from pymc_ext.calibration.jacobians import TestJacobian
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.question import Settings, describe_request
-from pymc_ext.calibration.refinement import Refinement, Widening
+from pymc_ext.calibration.refinement import Refinement, TemperedModes
 from pymc_ext.calibration.search import Findings, Search
 from pymc_ext.calibration.specimens import ShareSurrogate
 from pymc_ext.calibration.tasks import Batch, Stage
@@ -200,13 +200,18 @@ class State:
     ) -> Inference:
         context, earlier = self.context, self.inference
         refinement = refinement or Refinement.of(context, findings, self.rng)
+        modes = refinement.modes
         refinement.adopt(findings)
         if context.tempering is None:
             return RefineAndCheck(context, findings, refinement, noise=self.noise, reserve=reserve)
-        if isinstance(earlier, SmoothAndCheck) and earlier.refinement is refinement:
+        if (
+            isinstance(earlier, SmoothAndCheck)
+            and earlier.refinement is refinement
+            and refinement.modes == modes
+        ):
             return replace(earlier, findings=findings, answer=None, pending=None)
         return SmoothAndCheck(
-            context, findings, refinement, widening=Widening.of(refinement, context.tempering)
+            context, findings, refinement, tempered=TemperedModes.of(refinement, context.tempering)
         )
 
     def forget_forecasts(self) -> None:

@@ -9,7 +9,7 @@ from scipy import stats
 import pymc_ext as px
 from benchmarks.problems import T
 from pymc_ext.calibration.check.replicates import _lack_of_fit
-from pymc_ext.calibration.refinement import Widening
+from pymc_ext.calibration.refinement import TemperedModes
 from tests.calibration.test_calibrate import (
     BOUNDS,
     GRID,
@@ -134,8 +134,8 @@ def test_the_check_sees_a_surrogate_that_is_off_by_less_than_the_noise(monkeypat
         fit(self)
         self.bias = bias
 
-    fit = Widening.fit
-    monkeypatch.setattr(Widening, "fit", biased)
+    fit = TemperedModes.fit
+    monkeypatch.setattr(TemperedModes, "fit", biased)
     result = calibrate(noisy(0.4), runs=900)
     assert errors(result)[0] > 0.25 and not result.check.trusted and result.check.mean_shift > 0.2
 

@@ -87,12 +87,11 @@ class SimulatorNoise(Task):
         context, options = self.context, self.context.options
         if (noise := self.in_sigmas()) is None or (best := context.best_run()) is None:
             return None
-        log_decision(
-            "Replicates show noise of %.2g sigma over all outputs.", size := float(np.linalg.norm(noise))
-        )
         # The exact correction bears twice as much.
         if not is_noisy(noise / options.hopeless_noise / (2 if context.question.exact else 1)):
             return None
+        size = float(np.linalg.norm(noise))
+        log_decision("Replicates show noise of %.2g sigma over all outputs.", size)
         is_possible = context.domain.dimension <= MOST_NOISY_INPUTS and not context.question.exact
         if is_possible and context.left >= 1.5 * fewest_to_average(context):
             # The runs lie no wider than it takes to make the shortest check enough.

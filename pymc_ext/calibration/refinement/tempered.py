@@ -25,11 +25,11 @@ from pymc_ext.samplers import Mixture, NoMass
 # The log-likelihood's slope along a run's noise is differenced over this share of it, at this many draws.
 NUDGE, NOISE_DRAWS = 0.01, 200
 # At most this many good runs beyond the regions are looked at in one round.
-MOST_STRAYS = 12
+MOST_BEYOND = 12
 
 
 @dataclass(eq=False)
-class Widening:
+class TemperedModes:
     """The `refinement` holds the modes. Its posterior, under this `tempering`, has the `masses` and these `points`.
 
     `z` and `outputs` are those of the highest point. The `bias` is what a transform takes from the mean outputs. A run
@@ -47,7 +47,7 @@ class Widening:
     typical_fit: float = np.inf
 
     @classmethod
-    def of(cls, refinement: Refinement, tempering: Tempering) -> Widening:
+    def of(cls, refinement: Refinement, tempering: Tempering) -> TemperedModes:
         peak, count = refinement.modes[0].peak, len(refinement.modes)
         return cls(refinement, tempering, np.ones(count) / count, peak.z, peak.outputs, 0 * peak.outputs)
 
@@ -91,7 +91,7 @@ class Widening:
         self.tempering = replace(self.tempering, temperature=temperature)
         cover = self.cover(self.tempering)
         try:
-            sample = run_smc(cover, max(options.widening_particles, count), 1, refinement.rng, options)[0]
+            sample = run_smc(cover, max(options.tempered_particles, count), 1, refinement.rng, options)[0]
         except NoMass:
             if not refinement.let_jumps_in():
                 raise
@@ -113,7 +113,7 @@ class Widening:
         posterior = self.refinement.posterior
         heights, unit = posterior.log_density(points), self._target.unit(posterior.coordinates.to_z(points))
         is_open = self._is_beyond(unit) & (heights > np.median(heights) - 1)
-        return int(is_open.any()) + len(self._strays())
+        return int(is_open.any()) + len(self._good_runs_beyond())
 
     def move_regions(self) -> None:
         """Let each enclose its points, and the good runs that are nearest to it. That holds for the next fit."""
@@ -127,13 +127,13 @@ class Widening:
         }
         for i in live:
             modes[i].region = enclose(*shapes[i], unit[owner == i], margin)
-        if not len(live) or not len(z := self._strays()):
+        if not len(live) or not len(z := self._good_runs_beyond()):
             return
         log_decision("%d good runs lie beyond the regions.", len(z))
-        strays = self._target.unit(z)
-        nearest = live[np.argmin([cdist(strays, unit[owner == i]).min(axis=1) for i in live], axis=0)]
+        beyond = self._target.unit(z)
+        nearest = live[np.argmin([cdist(beyond, unit[owner == i]).min(axis=1) for i in live], axis=0)]
         for i in np.unique(nearest):
-            modes[i].region = enclose(*shapes[i], np.vstack([unit[owner == i], strays[nearest == i]]), margin)
+            modes[i].region = enclose(*shapes[i], np.vstack([unit[owner == i], beyond[nearest == i]]), margin)
             means, spread = (
                 coordinates.from_z(z[nearest == i]),
                 np.atleast_2d(np.cov(self.points[owner == i].T)),
@@ -144,14 +144,14 @@ class Widening:
     def _is_beyond(self, unit: Array) -> Array:
         return owners(self.refinement.regions, unit)[1] > self.refinement.context.options.edge
 
-    def _strays(self) -> Array:
+    def _good_runs_beyond(self) -> Array:
         """The z of some runs beyond the regions that may belong to the posterior, as far as their noise tells."""
         context, target = self.refinement.context, self._target
         unit, outputs = (part[~context.table.failed] for part in (context.table.unit, context.table.outputs))
         falls = self.typical_fit - target.terms(self.z, outputs + self.bias)[1]
         most = bulk(unit.shape[1]) + self.spread
         rows = np.flatnonzero((falls < most) & self._is_beyond(unit))
-        rows = rows[farthest_points(unit[rows], unit[:0], min(len(rows), MOST_STRAYS))]
+        rows = rows[farthest_points(unit[rows], unit[:0], min(len(rows), MOST_BEYOND))]
         z = np.reshape([context.landscape.locate(point, self.z) for point in unit[rows]], (-1, target.size))
         return z[falls[rows] + target.log_prior(self.z[None]) - target.log_prior(z) < most] if len(z) else z
 
