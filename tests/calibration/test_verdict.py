@@ -8,7 +8,7 @@ from scipy import stats
 
 from pymc_ext.calibration import check
 from pymc_ext.calibration.check import Answer, Comparison
-from pymc_ext.calibration.check.refusals import Reason, of_box, of_rivals, of_survey
+from pymc_ext.calibration.check.refusals import Reason, of_box, of_lack_of_fit, of_rivals, of_survey
 from pymc_ext.calibration.check.shift import Shift
 from pymc_ext.calibration.sampling import Draws, Sampled
 from pymc_ext.calibration.search import SearchSummary
@@ -80,6 +80,7 @@ REFUSED = [
     (Reason.HIDDEN_MASS, {"hidden_mass": 0.11}, "About 11%"),
     (Reason.OPEN_RIDGE, {"open_ridges": 1}, "A ridge"),
     (Reason.NOISY_SIMULATOR, {"comparison": compared(normal(40)), "noise": np.full(4, 0.5)}, "noise of 0.5"),
+    (Reason.LACK_OF_FIT, {"others": [of_lack_of_fit(0.2)]}, "at least 0.2 times sigma"),
     (Reason.NOT_CONVERGED, {"sampled": sampled(Z + 0.3 * np.arange(4)[:, None, None])}, "R-hat is 1.0"),
     (Reason.NOT_CONVERGED, {"sampled": sampled(Z[:, :60])}, "effective size"),
     (Reason.NOT_CONVERGED, {"sampled": sampled(0 * Z)}, "nan"),
@@ -93,7 +94,7 @@ REFUSED = [
 ]
 PASSED = {
     "all is well": {},
-    "nothing else to object to": {"others": [of_box([]), of_survey(0.2), of_rivals([])]},
+    "nothing else to object to": {"others": [of_box([]), of_survey(0.2), of_rivals([]), of_lack_of_fit(0.1)]},
     "an error that all draws share": {"comparison": compared(5 + 0.2 * normal(20))},
     "large errors that move nothing, on many draws": {"comparison": compared(0.7 * normal(190))},
     "scattered crashes": {"comparison": failing(ONE_IN == 3)},
