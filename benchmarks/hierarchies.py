@@ -100,7 +100,7 @@ def patients():
 
 
 def hundred():
-    many_seeds("A hundred patients", ["hundred", "hundred_offset"], 1500, 5)
+    many_seeds("A hundred patients", ["hundred", "hundred_offset"], 1500)
 
 
 def yielding():
