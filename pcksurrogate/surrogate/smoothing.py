@@ -77,6 +77,8 @@ def fit_smooth(samples: Samples, region: Ellipsoid) -> PatchFit:
     def beyond_linear(columns: Array) -> Array:
         return columns * weights - linear @ (inverse @ (columns * weights))
 
+    curved = beyond_linear(scores)
+
     def fit_at(length: float) -> tuple[float, Array, _Ridge]:
         kernel = Matern(length, nu=2.5)
         features = np.hstack([kernel(points, centres), polynomials])
@@ -85,7 +87,7 @@ def fit_smooth(samples: Samples, region: Ellipsoid) -> PatchFit:
         for decay, roughness in product(DECAYS, ROUGHNESSES):
             prior = np.diag(np.append(np.zeros(len(root)), (degrees > 1) * decay ** (degrees - 2.0)))
             prior[: len(root), : len(root)] = roughness * root
-            found = _ridge(rest, prior[:, prior.any(axis=0)], beyond_linear(scores), len(inverse))
+            found = _ridge(rest, prior[:, prior.any(axis=0)], curved, len(inverse))
             best = found if best is None else best.or_better(found)
         assert best is not None
         return length, features, best

@@ -39,7 +39,7 @@ class SmoothAndCheck(Inference):
             return self._begin_check()
         self.close_runs += len(z) * (temperature <= tempered.tempering.lowest)
         tempered.move_regions()
-        return Wait(Batch(self._inputs(z), "refinement", options.quorum), self.start)
+        return Wait(Batch(self.context.target.inputs_to_run(z), "refinement", options.quorum), self.start)
 
     def answer_so_far(self) -> NoisyAnswer:
         self.tempered.fit()
@@ -74,16 +74,13 @@ class SmoothAndCheck(Inference):
             )
         return min(count, context.left // 3) * (context.left > options.fewest_noisy_runs)
 
-    def _inputs(self, z: Array) -> Array:
-        return np.clip(self.context.target.inputs(z), self.context.domain.low, self.context.domain.high)
-
     def _fresh_draws(self, count: int) -> Array:
         """Up to `count` z of the tempered posterior, at which no run has been made."""
         tempered, refinement = self.tempered, self.refinement
         if 2 * count > len(tempered.points):
             tempered.sample(tempered.tempering.temperature, count)
         z = refinement.posterior.coordinates.to_z(tempered.points)
-        x, rows = np.unique(self._inputs(z), axis=0, return_index=True)
+        x, rows = np.unique(self.context.target.inputs_to_run(z), axis=0, return_index=True)
         rows = rows[[self.context.log.run_at(point) is None for point in x]]
         return z[refinement.rng.permutation(rows)[: max(count, 0)]]
 
@@ -105,7 +102,7 @@ class SmoothAndCheck(Inference):
 
     def _run_pairs(self, runs: float) -> Step:
         self.z = self._fresh_draws(int(min(runs, self.context.left)) // 2)
-        x = self._inputs(self.z)
+        x = self.context.target.inputs_to_run(self.z)
         # The second run lies just far enough from the first to be a row of the table, and so to serve later fits.
         both = np.stack([x, replicate_of(x, self.context.domain, 4 * LAST_PLACES)], axis=1)
         return Wait(Batch(both.reshape(-1, x.shape[1]), "check"), self._compare)

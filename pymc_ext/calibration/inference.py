@@ -325,7 +325,7 @@ def draw_answer(refinement: Refinement, cover: Cover, thorough: bool) -> Answer:
         cover, context.builder, question.sampler, draws, refinement.rng, context.options, thorough
     )
     z = sampled.draws.pooled
-    x = np.clip(posterior.target.inputs(z), context.domain.low, context.domain.high)
+    x = posterior.target.inputs_to_run(z)
     points = posterior.coordinates.from_z(z)
     scores = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
     nothing = Comparison.of(posterior, z[:0], x[:0], context.table.outputs[:0])

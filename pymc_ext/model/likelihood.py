@@ -101,7 +101,7 @@ def pointwise(
         errors[row] += carried[row] * errors[row - 1]
     replicates = np.array(outputs)
     replicates[:, data.present] += errors.T
-    replicates = np.hstack([s.unscaled(v) for s, v in zip(data.series, data.split(replicates), strict=True)])
+    replicates = data.unscaled(replicates)
     parts = data.values[data.present], logs.T + data.log_slopes(), replicates[:, data.present]
     return {name: (parts[0][rows], parts[1][:, rows], parts[2][:, rows]) for (name, _), rows, _ in variables}
 

@@ -135,6 +135,12 @@ class Observations:
             [s.scaled(v) for s, v in zip(self.series, self.split(outputs), strict=True)], axis=-1
         )
 
+    def unscaled(self, values: Array) -> Array:
+        """(..., m) values on the scale of the errors, back on that of the data."""
+        return np.concatenate(
+            [s.unscaled(v) for s, v in zip(self.series, self.split(values), strict=True)], axis=-1
+        )
+
     @cached_property
     def _may_vanish(self) -> Array:
         """Mark the upper limits of logarithms. An output of zero keeps those."""

@@ -43,9 +43,7 @@ def fits_of(result: Result, data: Observations) -> list[Fit]:
     outputs = best_outputs(result)
     if "noisy" in result.settings:
         means = result.surrogate.predict([[result.best[name] for name in result.settings["bounds"]]]).ravel()
-        outputs = np.concatenate(
-            [s.unscaled(own) for s, own in zip(data.series, data.split(means), strict=True)]
-        )
+        outputs = data.unscaled(means)
     parts = zip(
         data.series, data.split(outputs), innovations(data, data.scaled(outputs), result.best), strict=True
     )

@@ -33,17 +33,17 @@ def noisy(share):
     return lambda x: decay(x) + share * SIGMA * noise_at(x)
 
 
-def errors(result, log_density=LOG_LIKELIHOOD):
-    weights = np.exp(log_density - log_density.max())
+def errors(result):
+    weights = np.exp(LOG_LIKELIHOOD - LOG_LIKELIHOOD.max())
     mean = np.average(GRID, 0, weights)
     sd = np.sqrt(np.average((GRID - mean) ** 2, 0, weights))
     draws = np.array([np.ravel(result.idata.posterior[name]) for name in "ak"])
     return np.max(np.abs(draws.mean(axis=1) - mean) / sd), np.max(np.abs(draws.std(axis=1) / sd - 1))
 
 
-def assert_exact(result, *log_density):
+def assert_exact(result):
     """The check's own limits, and the Monte Carlo error of the draws."""
-    mean_error, sd_error = errors(result, *log_density)
+    mean_error, sd_error = errors(result)
     assert result.check.trusted, result.check.reason
     assert mean_error < 0.3 and sd_error < 0.15
 

@@ -73,19 +73,16 @@ class NoisyAnswer(Answer):
         target, coordinates, pooled = posterior.target, posterior.coordinates, self.sampled.draws.pooled
         points = cover.folded(coordinates.from_z(pooled[:: max(len(pooled) // DRAWS, 1)]))
         z, sites = coordinates.to_z(points), target.unit(pairs.z[worked])
-        x = np.clip(target.inputs(z), target.domain.low, target.domain.high)
-        predicted, outputs = posterior.predict(x), pairs.outputs[worked]
-        residuals = outputs.mean(axis=1) - posterior.predict(pairs.x[worked])
+        x, unit = target.inputs_to_run(z), target.unit(z)
+        predicted, means, outputs = posterior.predict(x), posterior.predict(pairs.x), pairs.outputs[worked]
+        residuals = outputs.mean(axis=1) - means[worked]
         halves = ((outputs[:, 0] - outputs[:, 1]) / 2 / scale)[:, counted]
-        at_sites, at_draws = _features(cover.regions, sites, target.unit(z))
+        at_sites, at_draws = _features(cover.regions, sites, unit)
         inverse = np.linalg.pinv(at_sites)
         hat, coefficients = at_sites @ inverse, inverse @ residuals
         rest = residuals - at_sites @ coefficients
-
-        def compared(coefficients: Array) -> Comparison:
-            return Comparison.of(posterior, z, x, predicted + at_draws @ coefficients)
-
-        self.comparison, self.unchecked = compared(coefficients), float(np.mean(~at_draws.any(axis=1)))
+        self.comparison = Comparison.of(posterior, z, x, predicted + at_draws @ coefficients)
+        self.unchecked = float(np.mean(~at_draws.any(axis=1)))
         scores = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
         features, heights = np.stack([scores, (scores**2 - 1) / 2]), self.comparison.surrogate
         marked_up, shifts, evidences = rest / np.sqrt(1 - np.diag(hat) + 1e-9)[:, None], [], []
@@ -97,9 +94,8 @@ class NoisyAnswer(Answer):
         found = np.abs(self.comparison.ratios @ features / len(z))
         self.shift = Shift.bounding(found, np.std(shifts, axis=0), 2 * len(rest))
         self.evidence_variance, self.noise = float(np.var(evidences)), np.sqrt(2 * np.mean(halves**2, axis=0))
-        near = _nearness(cover.regions, sites, target.unit(z), pairs.log_ratios[worked])
+        near = _nearness(cover.regions, sites, unit, pairs.log_ratios[worked])
         self.lack_of_fit = _lack_of_fit((rest / scale)[:, counted], halves, hat, near)
-        means = posterior.predict(pairs.x)
         means[worked] += at_sites @ coefficients
         means = np.where(failed[..., None], np.nan, means[:, None]).reshape(-1, len(scale))
         self.at_runs = Comparison.of(posterior, pairs.z.repeat(2, axis=0), pairs.x.repeat(2, axis=0), means)

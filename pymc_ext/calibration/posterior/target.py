@@ -77,6 +77,10 @@ class Target(Prior):
         x, prior, likelihood = replaced([self.rows.x, self._prior, likelihood], values)
         return x, prior, replaced(likelihood, {outputs: pt.specify_shape(outputs_at(x), outputs.type.shape)})
 
+    def inputs_to_run(self, z: Array) -> Array:
+        """The simulator's inputs, which rounding may not take beyond their bounds."""
+        return np.clip(self.inputs(z), self.domain.low, self.domain.high)
+
     def tempered(self, tempering: Tempering | None) -> Target:
         if tempering is self.tempering:
             return self

@@ -195,7 +195,7 @@ class AddRuns(Task):
         )
         self.ridges, self.particles = len(on_ridges), self._among_particles(placed)
         self.z = np.vstack([placed, self._z_of(self.particles)])
-        x = np.clip(context.landscape.target.inputs(self.z), context.domain.low, context.domain.high)
+        x = context.target.inputs_to_run(self.z)
         self.helped = any(context.log.run_at(point) is None for point in x)
         return Wait(Batch(x, "refinement", options.quorum, self.reserve), self._evaluated)
 
