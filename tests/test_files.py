@@ -107,6 +107,13 @@ def test_version_4_of_a_surrogate_opens_whole(name):
     np.testing.assert_allclose(std, expected["std"], rtol=0.01, atol=1e-5)
 
 
+def test_version_5_of_a_surrogate_has_its_groups():
+    surrogate, times = pck.load(STORED / "v9" / "surrogate.nc"), np.linspace(0.5, 3, 5)
+    assert "in 2 groups of outputs" in str(surrogate)
+    exact = np.append(5 * np.exp(-0.7 * times), np.sin(1.3 * times))
+    np.testing.assert_allclose(surrogate.predict([[5, 0.7, 1, 1.3]])[0], exact, atol=0.005)
+
+
 def test_version_4_of_a_summary_has_the_shifts_and_an_earlier_one_has_nan():
     new, old = (px.load_result(STORED / version).check for version in ("v5", "v3"))
     figures = json.loads((STORED / "v5" / "summary.json").read_text())["check"]

@@ -6,4 +6,4 @@ from .evaluation import (
     evaluate as evaluate,
 )
 from .packed import Packed as Packed, element_alone as element_alone
-from .patch import Patch as Patch
+from .patch import FARTHEST_WARP as FARTHEST_WARP, Group as Group, Patch as Patch, unwarped as unwarped

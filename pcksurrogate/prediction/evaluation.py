@@ -4,11 +4,12 @@ A surrogate is three flat arrays, laid out by `packed.py`:
 
 ``layout`` (integers)
     A header; the index and log flag of each free input; a record for each box of the tree, and for
-    each patch; a record for each element, the patches' first; the elements' trend terms; the surfaces; and
-    for each patch its sides and its own trend.
+    each patch; a record for each element, the patches' first and their groups' last; the elements' trend terms; the
+    surfaces; and for each patch its sides, its groups and its own trend.
 ``values`` (floats)
     The bounds and the frame of the inputs; each box's cut and blend width; each patch's
-    centre, whitener and frame; the elements, each with its table if it has one; the surfaces; and the patches' trends.
+    centre, whitener and frame; the elements, each with its table if it has one; the surfaces; and the patches' groups
+    and trends.
 ``factors`` (floats)
     Each element's triangular variance factor. Empty when no variance is wanted.
 
@@ -25,6 +26,7 @@ from numba import carray, cfunc, types
 from pcksurrogate._support import cached_kernel, compiled
 from pcksurrogate.element import GAUSSIAN, correlate
 from pcksurrogate.partition import SLANTED
+from pcksurrogate.prediction.patch import FARTHEST_WARP
 from pcksurrogate.prediction.tabulation import ORDER, find_cell, sum_series
 from pcksurrogate.space import Array
 
@@ -33,18 +35,21 @@ INPUTS, FREE, OUTPUTS, KERNEL, DEPTH, MOST_FEATURES, DEGREE, PATCHES, BOXES, HEA
 # A box's record. A leaf has axis -1, and the place of its element's record in LOWER. SURFACE is the place of a
 # surface's record, or 0. A patch has a box's record too, in which UPPER is the place of its further record.
 AXIS, LOWER, UPPER, SURFACE, BOX_RECORD = range(5)
-# That has the place of its trend's record, or 0; the number of its sides; and for each a surface's place, and 1 if it
-# is the upper side.
-TREND, SIDES, PATCH_RECORD = range(3)
+# That has the place of its trend's record, or 0; the numbers of its sides and its groups; for each side a surface's
+# place, and 1 if it is the upper one; and then the groups' records.
+TREND, SIDES, GROUPS, PATCH_RECORD = range(4)
+# A group's record: the place of its element's, where its knees and its frame start in `values`, and then its outputs.
+GROUP_ELEMENT, GROUP_AT, GROUP_RECORD = range(3)
 # A trend's record: its terms, where it starts in `values`, and then a record for each term. That has the range of the
 # outputs in which the term occurs, the number of its inputs, and each of those with its power.
 TREND_TERMS, TREND_AT, TREND_RECORD = range(3)
 FIRST_OUTPUT, END_OUTPUT, FACTORS, TERM_RECORD = range(4)
 # A surface's record: its terms, where it starts in `values`, and then its exponents.
 SURFACE_TERMS, SURFACE_AT, SURFACE_RECORD = range(3)
-# An element's record: four sizes, then where its parts start in `values`, `layout` and `factors`.
+# An element's record: six sizes, then where its parts start in `values`, `layout` and `factors`.
 # TABLE_AT is where its table starts in `values`, or 0.
-POINTS, TERMS, COMPONENTS, OWN_DEGREE, VALUES_AT, TERMS_AT, FACTOR_AT, TABLE_AT, ELEMENT_RECORD = range(9)
+OWN_INPUTS, OWN_OUTPUTS, POINTS, TERMS, COMPONENTS, OWN_DEGREE = range(6)
+VALUES_AT, TERMS_AT, FACTOR_AT, TABLE_AT, ELEMENT_RECORD = range(6, 11)
 
 # Beyond this share of the box's width outside it, predictions stay constant and so stay finite.
 EXTRAPOLATION = 0.5
@@ -113,7 +118,7 @@ def _element(
     layout: Array, values: Array, factors: Array, record: int, unit: Array, work: Array, result: Array
 ) -> None:
     """Fill `result`, shaped (mean and variance, value and derivatives, outputs), for one element."""
-    free, outputs, degrees = layout[FREE], layout[OUTPUTS], layout[DEGREE] + 1
+    free, outputs, degrees = layout[record + OWN_INPUTS], layout[record + OWN_OUTPUTS], layout[DEGREE] + 1
     points, terms, components = layout[record + POINTS], layout[record + TERMS], layout[record + COMPONENTS]
     size, at, own_degrees = points + terms, layout[record + VALUES_AT], layout[record + OWN_DEGREE] + 1
     with_variance, with_gradient = result.shape[0] > 1, result.shape[1] > 1
@@ -143,7 +148,7 @@ def _element(
                 product *= table[axis * degrees + power]
         features[points + term] = product
 
-    mean = result[0, 0]
+    mean = result[0, 0][:outputs]
     for j in range(outputs):
         mean[j] = offset[j]
     for k in range(components):
@@ -179,9 +184,11 @@ def _element(
             change[points + term] = product
         result[:, 1 + axis] = 0.0
         for k in range(components):
-            _add_scaled(result[0, 1 + axis], _dot(weights[k * size :], change), loadings[k * outputs :])
+            _add_scaled(
+                result[0, 1 + axis][:outputs], _dot(weights[k * size :], change), loadings[k * outputs :]
+            )
         if spread > 0.0:
-            _add_scaled(result[1, 1 + axis], _dot(solved, change), variance)
+            _add_scaled(result[1, 1 + axis][:outputs], _dot(solved, change), variance)
 
 
 @compiled()
@@ -229,11 +236,60 @@ def _add_trend(
         record, at = record + TERM_RECORD + 2 * count, at + end - first
 
 
+@compiled()
+def _add_element(
+    layout: Array, result: Array, frame: Array, is_turned: bool, entry: Array, chain: Array, target: Array
+) -> None:
+    """Add an element's `result` with the weight in the stack's `entry`. A patch's `is_turned` into its `frame`."""
+    free, weight, (moments, orders) = layout[FREE], entry[1], result.shape[:2]
+    for moment in range(moments):
+        _add_scaled(target[moment, 0], weight, result[moment, 0])
+        for axis in range(orders - 1):
+            slope, scale = target[moment, 1 + layout[HEADER + axis]], weight * chain[axis]
+            if not is_turned:
+                _add_scaled(slope, scale, result[moment, 1 + axis])
+            for other in range(free if is_turned else 0):
+                _add_scaled(slope, scale * frame[axis * free + other], result[moment, 1 + other])
+            _add_scaled(slope, scale * entry[2 + axis], result[moment, 0])
+
+
+@compiled()
+def _add_group(
+    layout: Array, values: Array, group: int, result: Array, entry: Array, chain: Array, target: Array
+) -> None:
+    """Unwarp the `result` of a group's element, and add it to its outputs. `entry` is the stack's, with the weight.
+
+    The variance is unwarped by the slope at the mean.
+    """
+    element, knees, weight = layout[group + GROUP_ELEMENT], values[layout[group + GROUP_AT] :], entry[1]
+    inputs, outputs = layout[element + OWN_INPUTS], layout[element + OWN_OUTPUTS]
+    frame, (moments, orders) = knees[outputs:], result.shape[:2]
+    for j in range(outputs):
+        output, mean, slope, bend, moves = layout[group + GROUP_RECORD + j], result[0, 0, j], 1.0, 0.0, True
+        if knees[j] > 0:
+            moves = abs(mean) < FARTHEST_WARP * knees[j]
+            sinh = np.sinh(mean / knees[j] if moves else np.copysign(FARTHEST_WARP, mean))
+            mean, slope, bend = knees[j] * sinh, np.sqrt(1 + sinh * sinh), sinh / knees[j]
+        target[0, 0, output] += weight * mean
+        variance = result[moments - 1, 0, j]
+        if moments > 1:
+            target[1, 0, output] += weight * slope * slope * variance
+        for axis in range(orders - 1):
+            by_mean, by_variance, row, scale = 0.0, 0.0, 1 + layout[HEADER + axis], weight * chain[axis]
+            for other in range(inputs):
+                by_mean += frame[axis * inputs + other] * result[0, 1 + other, j] * moves
+                by_variance += frame[axis * inputs + other] * result[moments - 1, 1 + other, j]
+            target[0, row, output] += scale * (slope * by_mean + entry[2 + axis] * mean)
+            if moments > 1:
+                change = slope * (by_variance + entry[2 + axis] * variance) + 2 * bend * by_mean * variance
+                target[1, row, output] += scale * slope * change
+
+
 @compiled(reorders=True)
 def _into_frame(unit: Array, centre: Array, matrix: Array, out: Array) -> None:
     """``(unit - centre) @ matrix``, for a flat matrix."""
     out[:] = 0.0
-    for axis in range(len(out)):
+    for axis in range(len(unit)):
         _add_scaled(out, unit[axis] - centre[axis], matrix[axis * len(out) :])
 
 
@@ -369,7 +425,7 @@ def evaluate_rows(
 ) -> int:
     """`evaluate`, in a working space that is given."""
     inputs, free = layout[INPUTS], layout[FREE]
-    moments, orders = result.shape[:2]
+    moments = len(result)
     tree, cuts = HEADER + 2 * free, 2 * inputs + 2 * free
     shapes = values[cuts + 2 * layout[BOXES] :]
     unit, chain, turned = state[:free], state[free : 2 * free], state[2 * free : 3 * free]
@@ -429,7 +485,7 @@ def evaluate_rows(
                 continue
             top -= 1
             weight = stack[here + 1]
-            element, place, frame = layout[record + LOWER], unit, shapes
+            element, place, frame, shape = layout[record + LOWER], unit, shapes, shapes
             further = layout[record + UPPER]
             if box < 0:
                 for side in range(layout[further + SIDES] if moments > 1 else 0):
@@ -438,19 +494,26 @@ def evaluate_rows(
                 shape = shapes[(-1 - box) * free * (1 + 2 * free) :]
                 place, frame = turned, shape[free * (1 + free) :]
                 _into_frame(unit, shape, frame, turned)
-            _element(layout, values, factors, element, place, work, result)
-            if box < 0 and layout[further + TREND]:
-                trend = layout[further + TREND]
-                _add_trend(layout, values, trend, unit, work, result[0, 0], weight, chain, target[0])
-            for moment in range(moments):
-                _add_scaled(target[moment, 0], weight, result[moment, 0])
-                for axis in range(orders - 1):
-                    slope, scale = target[moment, 1 + layout[HEADER + axis]], weight * chain[axis]
-                    if box >= 0:
-                        _add_scaled(slope, scale, result[moment, 1 + axis])
-                    for other in range(free if box < 0 else 0):
-                        _add_scaled(slope, scale * frame[axis * free + other], result[moment, 1 + other])
-                    _add_scaled(slope, scale * stack[here + 2 + axis], result[moment, 0])
+            # One call serves a patch's own element and its groups', since each call is compiled anew.
+            groups, group = 0, 0
+            if box < 0:
+                groups, group = layout[further + GROUPS], further + PATCH_RECORD + 2 * layout[further + SIDES]
+            for number in range(1 + groups):
+                if number:
+                    element = layout[group + GROUP_ELEMENT]
+                    place = turned[: layout[element + OWN_INPUTS]]
+                    _into_frame(
+                        unit, shape, values[layout[group + GROUP_AT] + layout[element + OWN_OUTPUTS] :], place
+                    )
+                _element(layout, values, factors, element, place, work, result)
+                if number:
+                    _add_group(layout, values, group, result, stack[here:], chain, target)
+                    group += GROUP_RECORD + layout[element + OWN_OUTPUTS]
+                    continue
+                if box < 0 and layout[further + TREND]:
+                    trend = layout[further + TREND]
+                    _add_trend(layout, values, trend, unit, work, result[0, 0], weight, chain, target[0])
+                _add_element(layout, result, frame, box < 0, stack[here:], chain, target)
     return strays
 
 

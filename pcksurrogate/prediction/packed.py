@@ -43,7 +43,12 @@ class Packed:
             *(side[0] for patch in patches for side in patch.sides),
         ]
         self.surfaces = [surface for surface in dict.fromkeys(held) if surface is not None]
-        self._laid_out = (*(patch.element for patch in patches), *elements)
+        self.groups = [group for patch in patches for group in patch.groups]
+        self._laid_out = (
+            *(patch.element for patch in patches),
+            *elements,
+            *(group.element for group in self.groups),
+        )
         self.inputs, self.outputs = len(domain.names), len(elements[0].offset)
         self._sizes = [len(element.points) + len(element.exponents) for element in self._laid_out]
         self._factor_starts = np.cumsum([0, *(size * (size + 1) // 2 for size in self._sizes)])
@@ -147,6 +152,8 @@ class Packed:
         values_at = sum(len(part) for part in values)
         for element, factor_at in zip(self._laid_out, self._factor_starts, strict=False):
             sizes = [
+                len(element.centre),
+                len(element.offset),
                 len(element.points),
                 len(element.exponents),
                 len(element.weights),
@@ -164,10 +171,19 @@ class Packed:
             parts = surface.origin, surface.frame, surface.coefficients, surface.width, variance
             values.append(np.concatenate(list(map(np.ravel, parts))))
             values_at += len(values[-1])
+        group_records = iter(records[len(self.patches) + len(self.elements) :])
         for patch, own_record in zip(self.patches, patch_records, strict=True):
             sides = [number for surface, upper in patch.sides for number in (surface_places[surface], upper)]
-            own_record[evaluation.UPPER], place = place, place + evaluation.PATCH_RECORD + len(sides)
-            layout.append([0 if patch.trend is None else place, len(patch.sides), *sides])
+            groups = []
+            for group in patch.groups:
+                groups += [next(group_records), values_at, *group.outputs]
+                values.append(np.append(group.knees, group.frame))
+                values_at += len(values[-1])
+            own_record[evaluation.UPPER] = place
+            place += evaluation.PATCH_RECORD + len(sides) + len(groups)
+            layout.append(
+                [0 if patch.trend is None else place, len(patch.sides), len(patch.groups), *sides, *groups]
+            )
             if patch.trend is not None:
                 terms, numbers = _trend_parts(patch.trend)
                 layout.append([len(patch.trend.exponents), values_at, *terms])

@@ -30,6 +30,11 @@ class Ellipsoid:
     def image(self, symmetry: Symmetry) -> Ellipsoid:
         return Ellipsoid(symmetry(self.centre), symmetry.matrix.T @ self.whitener)
 
+    def projection(self, inputs: Array) -> Ellipsoid:
+        """Its shadow on these inputs."""
+        root = np.linalg.inv(self.whitener)[:, inputs]
+        return Ellipsoid.around(self.centre[inputs], root.T @ root, 1.0)
+
     @property
     def half_widths(self) -> Array:
         """How far it reaches from its centre along each input."""

@@ -4,6 +4,12 @@ from .correction import fit_difference as fit_difference, with_errors_of as with
 from .elements import fit_elements as fit_elements
 from .estimator import MultiElementPCK as MultiElementPCK, check_before_running as check_before_running
 from .expansion import SparsePCE as SparsePCE
+from .groups import (
+    GroupedFit as GroupedFit,
+    GroupFitter as GroupFitter,
+    dependence as dependence,
+    plan_groups as plan_groups,
+)
 from .loading import load as load
 from .local import (
     TRAINING_RADIUS as TRAINING_RADIUS,

@@ -124,6 +124,10 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             points, terms = len(elements[i].points) or len(self.X_train_), len(elements[i].exponents)
             if i >= len(leaves) and (trend := packed.patches[i - len(leaves)].trend) is not None:
                 terms += len(trend.exponents)
+            if i >= len(leaves) and (groups := packed.patches[i - len(leaves)].groups):
+                points = max(len(group.element.points) for group in groups)
+                terms = sum(len(group.element.exponents) for group in groups)
+                sides += f", in {len(groups)} groups of outputs"
             lines.append(f"{i:>7} {points:>6} {terms:>5} {self.element_loo_errors_[i]:>9.2e}  {sides}")
         return "\n".join(lines)
 

@@ -83,9 +83,7 @@ class _Fitter:
         """Each row's leave-one-out error by the patch on whose side it lies; NaN if none trained on it."""
         misses = np.full(len(self.essential), np.nan)
         for fit in fits:
-            own = np.ones(len(fit.rows), bool)
-            for surface, upper in fit.patch.sides:
-                own &= surface.is_upper(self.samples.unit[fit.rows]) == upper
+            own = fit.patch.is_on_its_sides(self.samples.unit[fit.rows])
             misses[fit.rows[own]] = np.linalg.norm(fit.errors[own] / self.samples.output_scale, axis=1)
         return misses
 

@@ -98,9 +98,9 @@ def fit_patch(samples: Samples, region: Ellipsoid, like: PatchFit | None = None)
     rows = rows_around(samples.unit, region)
     samples = samples.take(rows)
     metric, has_trend = (None, True) if like is None else (like.metric, like.patch.trend is not None)
-    if (plain := _linear_fit(samples, region)) is not None:
+    if (plain := linear_fit(samples, region)) is not None:
         return replace(plain, rows=rows)
-    best = _krige(samples, region, metric)
+    best = krige(samples, region, metric)
     if has_trend and (sparse := _sparse_trend(samples, best.errors)) is not None:
         trend, terms = sparse
         rest = _beside_trend(samples, region, metric, trend, (1 - terms / len(rows)) ** -2)
@@ -110,25 +110,32 @@ def fit_patch(samples: Samples, region: Ellipsoid, like: PatchFit | None = None)
 
 
 def with_slopes(fit: PatchFit, samples: Samples, jacobians: Array) -> PatchFit:
-    """The same patch, fitted to the (n, m, d) `jacobians` of its rows too. Those that are NaN are left out.
+    """The same patch, fitted to the `jacobians` too. They would flatter its leave-one-out errors, so the old stay."""
+    region, most = fit.patch.region, most_rows(samples.unit.shape[1])
+    if fit.metric is None:
+        return fit
+    if (more := with_neighbours(samples.take(fit.rows), jacobians[fit.rows], region, most)) is None:
+        return fit
+    return replace(fit, patch=replace(fit_patch(more, region).patch, sides=fit.patch.sides))
+
+
+def with_neighbours(samples: Samples, jacobians: Array, region: Ellipsoid, most: int) -> Samples | None:
+    """At `most` so many rows; None if there is no room, or all the (n, m, d) `jacobians` are NaN.
 
     Each run gets neighbours a short way off, with the outputs that its Jacobian foretells: this is indirect
-    gradient-enhanced Kriging (Bouhlel and Martins, 2019). They would flatter its leave-one-out errors, so the old stay.
+    gradient-enhanced Kriging (Bouhlel and Martins, 2019).
     """
-    region, own, rng = fit.patch.region, samples.take(fit.rows), np.random.default_rng(0)
+    (size, dimension), rng = samples.unit.shape, np.random.default_rng(0)
     # Runs that fit badly are fitted too loosely for their slopes to count.
-    rows = np.flatnonzero(np.isfinite(jacobians[fit.rows]).all(axis=(1, 2)) & (own.row_weights > 0.5))
-    dimension = len(region.centre)
-    each = min((most_rows(dimension) - len(fit.rows)) // max(len(rows), 1), dimension)
-    if fit.metric is None or not len(rows) or each < 1:
-        return fit
+    rows = np.flatnonzero(np.isfinite(jacobians).all(axis=(1, 2)) & (samples.row_weights > 0.5))
+    if not len(rows) or (each := min((most - size) // len(rows), dimension)) < 1:
+        return None
     turns = np.linalg.qr(rng.standard_normal((len(rows), dimension, each)))[0]
     steps = NEIGHBOUR_DISTANCE * turns.transpose(0, 2, 1) @ np.linalg.inv(region.whitener)
-    changes = steps @ jacobians[fit.rows[rows]].transpose(0, 2, 1)
-    more = own.take(np.append(np.arange(len(fit.rows)), np.repeat(rows, each)))
-    more.unit[len(fit.rows) :] += np.vstack(steps)
-    more.outputs[len(fit.rows) :] += np.vstack(changes)
-    return replace(fit, patch=replace(fit_patch(more, region).patch, sides=fit.patch.sides))
+    more = samples.take(np.append(np.arange(size), np.repeat(rows, each)))
+    more.unit[size:] += np.vstack(steps)
+    more.outputs[size:] += np.vstack(steps @ jacobians[rows].transpose(0, 2, 1))
+    return more
 
 
 def with_contrasts(fit: PatchFit, samples: Samples, neighbours: Array) -> PatchFit:
@@ -147,7 +154,7 @@ def _beside_trend(
     samples: Samples, region: Ellipsoid, metric: Metric | None, trend: Trend, markup: Array | float
 ) -> PatchFit:
     """Krige what the trend leaves. Leave-one-out errors flatter terms that were fitted on the same rows."""
-    rest = _krige(replace(samples, outputs=samples.outputs - trend.predict(samples.unit)), region, metric)
+    rest = krige(replace(samples, outputs=samples.outputs - trend.predict(samples.unit)), region, metric)
     element = replace(rest.patch.element, variance=rest.patch.element.variance * markup**2)
     return replace(rest, patch=replace(rest.patch, element=element, trend=trend), errors=rest.errors * markup)
 
@@ -193,7 +200,7 @@ def _sparse_trend(samples: Samples, errors: Array) -> tuple[Trend, Array] | None
     return replace(trend, coefficients=coefficients), np.full(len(scale), trend.terms.mean())
 
 
-def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchFit:
+def krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchFit:
     """Kriging with a linear trend, in a frame that it learns."""
     rows = np.arange(len(samples.unit))
     if not np.ptp(samples.outputs, axis=0).any():
@@ -204,7 +211,7 @@ def _krige(samples: Samples, region: Ellipsoid, metric: Metric | None) -> PatchF
     return PatchFit(Patch(fit.element, region, fit.metric.frame), rows, fit.errors, fit.metric)
 
 
-def _linear_fit(samples: Samples, region: Ellipsoid) -> PatchFit | None:
+def linear_fit(samples: Samples, region: Ellipsoid) -> PatchFit | None:
     """The linear trend alone, if it is exact. Kriging would then fit only rounding errors, and slow each prediction."""
     (size, dimension), half_widths = samples.unit.shape, region.half_widths
     terms = np.column_stack([np.ones(size), (samples.unit - region.centre) / half_widths])

@@ -6,6 +6,7 @@ import json
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,14 @@ from pcksurrogate._support import PathLike, read_netcdf, stamp, write_netcdf
 from pcksurrogate.element import KERNELS, Element, Trend
 from pcksurrogate.errors import InputError
 from pcksurrogate.partition import SLANTED, Box, Surface
-from pcksurrogate.prediction import Packed, Patch
+from pcksurrogate.prediction import Group, Packed, Patch
 from pcksurrogate.space import Array, Domain, Ellipsoid
 
-# Version 2 added patches, version 3 surfaces, and version 4 a patch's trend and its further sides.
-FORMAT_VERSION = 4
+# Version 2 added patches, version 3 surfaces, version 4 a patch's trend and further sides, and version 5 its groups.
+FORMAT_VERSION = 5
 SURFACE_PARTS = [field.name for field in fields(Surface) if field.name != "strays"]
 PARTS = [field.name for field in fields(Element)]
+GROUP_PARTS = [field.name for field in fields(Group) if field.name != "element"]
 TREND_PARTS = [field.name for field in fields(Trend)]
 
 
@@ -66,6 +68,12 @@ def write_surrogate(stored: Stored, path: PathLike) -> None:
         variables["patch_has_trend"] = ("patch", [int(patch.trend is not None) for patch in packed.patches])
         if trends := [patch.trend for patch in packed.patches if patch.trend is not None]:
             variables |= _flattened(trends, TREND_PARTS, "trend", "patch_trend_")
+        if packed.groups:
+            variables["patch_groups"] = ("patch", [len(patch.groups) for patch in packed.patches])
+            variables |= _flattened(packed.groups, GROUP_PARTS, "group", "group_")
+            variables |= _flattened(
+                [group.element for group in packed.groups], PARTS, "group", "group_element_"
+            )
         matrix = ("patch", "free_input", "direction")
         variables["patch_centre"] = (matrix[:2], [patch.region.centre for patch in packed.patches])
         variables["patch_whitener"] = (matrix, [patch.region.whitener for patch in packed.patches])
@@ -111,19 +119,20 @@ def read_surrogate(path: PathLike) -> Stored:
     shapes = [data.get(f"patch_{name}", ()) for name in ("centre", "whitener", "frame")]
     shapes += [
         data.get(f"patch_{name}", np.full(len(shapes[0]), usual))
-        for name, usual in (("surface", -1), ("upper", 0), ("has_trend", 0))
+        for name, usual in (("surface", -1), ("upper", 0), ("has_trend", 0), ("groups", 0))
     ]
     trends, patches = (Trend(*parts) for parts in _restored(data, TREND_PARTS, "patch_trend_")), []
-    for element, centre, whitener, frame, numbers, uppers, has_trend in zip(
+    pairs = zip(_restored(data, PARTS, "group_element_"), _restored(data, GROUP_PARTS, "group_"), strict=True)
+    groups = (Group(Element(*element), *parts) for element, parts in pairs)
+    for element, centre, whitener, frame, numbers, uppers, has_trend, count in zip(
         elements[leaves:], *shapes, strict=True
     ):
         held = [surfaces[number] for number in np.ravel(numbers)]
         sides = tuple(
             (one, bool(up)) for one, up in zip(held, np.ravel(uppers), strict=True) if one is not None
         )
-        patches.append(
-            Patch(element, Ellipsoid(centre, whitener), frame, sides, next(trends) if has_trend else None)
-        )
+        trend, own = next(trends) if has_trend else None, tuple(islice(groups, count))
+        patches.append(Patch(element, Ellipsoid(centre, whitener), frame, sides, trend, own))
     kernel = KERNELS.index(description["kernel"])
     packed = Packed(domain, tree, elements[:leaves], kernel, description["blend"], patches)
     fit = (data[name] for name in ("X", "y", "loo_predictions", "element_loo_errors"))

@@ -58,6 +58,8 @@ class Options:
     stricter_after_poor_fit: bool = _rule()
 
     # ---- Optional rules of the refinement
+    # Where outputs depend on few of the inputs, fit each group of them by its own inputs alone.
+    output_groups: bool = _rule()
     # Weight the particles towards the tails of each marginal.
     umbrella_sampling: bool = _rule()
     # In a survey, also temper from a mode's whole region.
@@ -431,6 +433,8 @@ class Options:
     # than this factor.
     fewest_to_keep_metric: int = 150
     metric_growth: float = 1.7
+    # A fit in groups of outputs needs no rival if its loss is below this, which is about its mean squared error in σ².
+    accurate_groups: float = 0.01
     # A region reaches this many times as far as its farthest good run.
     region_margin: float = 1.5
     # A run counts as good if its log-likelihood falls short of the prediction by less than this.

@@ -15,13 +15,14 @@ from jax.scipy.linalg import solve_triangular
 
 from pcksurrogate.element import GAUSSIAN, Element, Trend
 from pcksurrogate.partition import SLANTED, Box, Surface
-from pcksurrogate.prediction import EXTRAPOLATION, FADED, SURFACE_WEIGHT, Packed
+from pcksurrogate.prediction import EXTRAPOLATION, FADED, FARTHEST_WARP, SURFACE_WEIGHT, Group, Packed
 from pcksurrogate.space import Domain
 
 
 def in_jax(packed: Packed, moments: int, with_slopes: bool) -> Callable[[Any], list[Any]]:
     """A function of (n, d) points. It gives each moment's (n, m) values, and then any (n, d, m) derivatives."""
     elements = [*packed.elements, *(patch.element for patch in packed.patches)]
+    elements += [group.element for group in packed.groups]
     factors = {element: _factor(element, packed.kernel) if moments > 1 else None for element in elements}
 
     def at(x: Any) -> Any:
@@ -69,6 +70,10 @@ def _moments(packed: Packed, factors: dict[Element, Any], unit: Any) -> Any:
         place = (unit - patch.region.centre) @ patch.frame
         own = _element(patch.element, packed.kernel, factors[patch.element], place)
         own = own if patch.trend is None else own.at[0].add(_trend(patch.trend, unit))
+        for group in patch.groups:
+            place = (unit - patch.region.centre) @ group.frame
+            warped = _element(group.element, packed.kernel, factors[group.element], place)
+            own = own.at[:, group.outputs].add(_unwarped(group, warped))
         total += weight / whole * own.at[1].add(sum(_doubt(surface, unit) for surface, _ in patch.sides))
     leaves = iter(packed.elements)
     for box, weight in _weighted_boxes(packed.tree, SURFACE_WEIGHT * lack**2 / whole, unit, packed.blend):
@@ -113,6 +118,14 @@ def _element(element: Element, kernel: int, factor: Any, place: Any) -> Any:
     solved = solve_triangular(factor, features, lower=True)
     spread = 1 - solved[:count] @ solved[:count] + solved[count:] @ solved[count:] + element.noise
     return jnp.stack([mean, jnp.where(spread > 0, spread, 0.0) * element.variance + element.floor])
+
+
+def _unwarped(group: Group, moments: Any) -> Any:
+    ratios = _clipped(
+        moments[0] / np.where(group.knees > 0, group.knees, np.inf), -FARTHEST_WARP, FARTHEST_WARP
+    )
+    mean = jnp.where(group.knees > 0, group.knees * jnp.sinh(ratios), moments[0])
+    return jnp.stack([mean, jnp.cosh(ratios) ** 2 * moments[1]])
 
 
 def _trend(trend: Trend, unit: Any) -> Any:

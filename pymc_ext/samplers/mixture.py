@@ -52,7 +52,7 @@ class Mixture:
         """Its main component's, unless it has been handed one."""
         if self.anchor is not None or self.means.shape[1] <= MANY_INPUTS:
             return self.anchor
-        return np.linalg.cholesky(self.covariances[np.argmax(self.weights)])
+        return self.factors[np.argmax(self.weights)]
 
     @cached_property
     def bends(self) -> Bends:
@@ -89,7 +89,7 @@ class Mixture:
         spread = np.atleast_2d(np.cov(points.T, bias=True)) + floor
         count = int(np.clip(size // max(12 * dimension + 10, 0.6 * dimension**2), 1, most))
         labels = np.zeros(size, int)
-        if start is not None and (count > 1 or dimension <= MANY_INPUTS):
+        if start is not None and count > 1:
             labels = np.argmax(start.shares(points)[0], axis=0)
         shares = _divided(points, labels, count, spread, rng)
         for left in range(EM_STEPS if len(shares) > 1 else 1, 0, -1):
@@ -196,7 +196,8 @@ def _divided(points: Array, labels: Array, count: int, spread: Array, rng: np.ra
             groups.append(rows)
             break
         groups += [rows[beyond], rows[~beyond]]
-    shares = np.zeros((len(groups), len(points)))
+    # With several groups, EM takes in the points that are left over.
+    shares = np.full((len(groups), len(points)), float(len(groups) == 1))
     for share, rows in zip(shares, groups, strict=True):
         share[rows] = 1.0
     return shares

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import pymc_ext as px
 from benchmarks.problems import problem
 from pymc_ext.diagnostics import scalar_draws
 from tests.calibration.test_calibrate import assert_exact
@@ -30,3 +31,16 @@ def test_the_spreads_of_a_hierarchy_are_not_too_narrow():
     result = problem("twelve_groups").calibrate(0)
     assert_exact("twelve_groups", result)
     assert np.isfinite(result.check.disagreement)
+
+
+def test_a_fit_that_misses_a_narrow_resonance_is_not_trusted():
+    """Every descent leads to the same smooth background, and only the data show that there is more."""
+    frequencies = np.linspace(0, 1, 21)
+
+    def simulator(x):
+        return x[0] + x[1] * frequencies + 100 * (np.abs(x[2] - 0.7) < 1e-6) * (frequencies == 0.5)
+
+    bounds = {"level": (-10, 10), "slope": (-10, 10), "tuning": (0, 1)}
+    observed = simulator(np.array([1, 2, 0.7]))
+    check = px.calibrate(simulator, bounds, observed, 0.1, 400, random_seed=0, progress=False).check
+    assert not check.trusted and "A far better fit cannot be ruled out" in check.reason

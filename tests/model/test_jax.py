@@ -21,7 +21,7 @@ def found():
 
 
 def test_values_and_gradients_are_those_of_numba(found):
-    assert len(found["differences"]) == 7
+    assert len(found["differences"]) == 8
     for name, (mean, variance, slope, variance_slope, by_jax_itself) in found["differences"].items():
         assert max(mean, slope, by_jax_itself) < 1e-9, name
         # A Kriging variance is the small difference of two numbers near 1.

@@ -24,7 +24,7 @@ def surrogates():
     yield "blended boxes", pck.MultiElementPCK(bounds, splits=(2, 1, 2), kernel="matern52").fit(X, y)
     yield "the defaults", pck.MultiElementPCK(bounds).fit(X, y[:, 1])
     yield "an expansion", pck.SparsePCE(bounds).fit(X, y)
-    for name in ("v3/curved_break", "v5/several_breaks", "v5/sparse_trend", "v5/surrogate"):
+    for name in ("v3/curved_break", "v5/several_breaks", "v5/sparse_trend", "v5/surrogate", "v9/surrogate"):
         yield name, pck.load(STORED / f"{name}.nc")
 
 

@@ -9,7 +9,13 @@ import numpy as np
 from pcksurrogate.space import MANY_INPUTS, Array
 from pymc_ext.calibration import limits
 from pymc_ext.calibration.check.comparison import Comparison
-from pymc_ext.calibration.check.refusals import WeightFigures, of_box, of_unknown_places, of_weights
+from pymc_ext.calibration.check.refusals import (
+    WeightFigures,
+    of_box,
+    of_misfit,
+    of_unknown_places,
+    of_weights,
+)
 from pymc_ext.calibration.check.shift import Shift, runs_to_check
 from pymc_ext.calibration.check.verdict import Verdict, judge
 from pymc_ext.calibration.sampling import CHAINS, Patches, Sampled
@@ -91,7 +97,7 @@ class Answer:
             self.resampled = chains_by(weights, len(weights), rng)
 
     def verdict(self, search: SearchSummary, ended: bool = True) -> Verdict:
-        others = [of_box(self.cut_off)]
+        others = [of_misfit(search), of_box(self.cut_off)]
         return judge(
             self.comparison, self._figures, self.sampled, search, *self._unknown, self.noise, ended, others
         )

@@ -26,6 +26,7 @@ class Reason(Enum):
     SEARCH_CUT_SHORT = auto()
     MISSING_MODES = auto()
     FEW_STARTS = auto()
+    UNEXPLAINED_DATA = auto()
     CUT_OFF = auto()
     COARSE_SURVEY = auto()
     RIVAL_MODES = auto()
@@ -46,7 +47,7 @@ class Reason(Enum):
     def is_the_searchs(self) -> bool:
         """Whether it is about optima that may have been missed, which no refinement mends."""
         return self in (
-            *(Reason.SEARCH_CUT_SHORT, Reason.MISSING_MODES, Reason.FEW_STARTS),
+            *(Reason.SEARCH_CUT_SHORT, Reason.MISSING_MODES, Reason.FEW_STARTS, Reason.UNEXPLAINED_DATA),
             *(Reason.CUT_OFF, Reason.COARSE_SURVEY, Reason.RIVAL_MODES),
         )
 
@@ -141,6 +142,19 @@ def of_search(search: SearchSummary) -> Refusal | None:
         Reason.FEW_STARTS,
         f"Too few starts agree to rule out a better optimum: {max(optimum['starts'] for optimum in search.optima)} of "
         f"{search.starts} reached the best one.",
+    )
+
+
+def of_misfit(search: SearchSummary) -> Refusal | None:
+    """A simulator may reach a few extreme data only very near a pole or a resonance, to which no descent leads."""
+    if search.misfit <= limits.MOST_MISFIT or search.in_worst_tenth <= limits.MOST_IN_WORST_TENTH:
+        return None
+    return Refusal(
+        Reason.UNEXPLAINED_DATA,
+        f"A far better fit cannot be ruled out: the best one misses the data by {search.misfit:.3g} times sigma "
+        f"(limit {limits.MOST_MISFIT:.0f}), and a tenth of them make {search.in_worst_tenth:.0%} of that. Check those "
+        "data and their sigma. If they are right, calibrate without them first, and then narrow the bounds to that "
+        "posterior.",
     )
 
 

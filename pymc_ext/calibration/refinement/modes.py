@@ -11,9 +11,10 @@ from scipy.special import logsumexp
 
 from pcksurrogate.element import Samples, neighbours_in
 from pcksurrogate.space import MANY_INPUTS, Array, Ellipsoid, farthest_points
-from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_elements, with_contrasts, with_slopes
+from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, with_contrasts, with_slopes
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Landscape, Linearization, Point, bulk, depth
+from pymc_ext.calibration.refinement.grouping import fit_outputs
 from pymc_ext.calibration.refinement.regions import enclose
 from pymc_ext.calibration.refinement.ridges import trace_ridges
 from pymc_ext.calibration.refinement.shaping import shaped_fits
@@ -126,7 +127,8 @@ class Mode:
         samples, essential = self.samples_of(unit, outputs, peak)[0], falls < bulk(len(peak.unit))
         is_recent = options.fewest_to_keep_metric <= len(near) < options.metric_growth * self.metric_rows
         self.metric_rows = self.metric_rows if is_recent else len(near)
-        self.fits = fit_elements(samples, region, essential, self.fits if is_recent else None)
+        earlier = self.fits if is_recent else []
+        self.fits = fit_outputs(landscape, table, samples, region, peak, essential, earlier)
         self.support = [fit_support(landscape, table, self.fits, peak, essential)]
         if len(peak.unit) > MANY_INPUTS:
             neighbours = neighbours_in(landscape.prior_units)

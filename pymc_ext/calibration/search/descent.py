@@ -115,11 +115,15 @@ class Descent:
 
     def move_to(self, point: Point) -> None:
         self.point = self.landscape.with_best_nuisance(point)
-        vars(self).pop("model", None)
+        self._forget("model", "_kriging")
 
     def set_jacobian(self, jacobian: Array) -> None:
         self.jacobian = jacobian
-        vars(self).pop("model", None)
+        self._forget("model", "_kriging")
+
+    def _forget(self, *cached: str) -> None:
+        for name in cached:
+            vars(self).pop(name, None)
 
     def take_known_jacobian(self) -> bool:
         """Take the simulator's own at the present point, or else the guide's. Return whether there is one."""
@@ -143,12 +147,7 @@ class Descent:
 
     def curved_step(self) -> tuple[Array, float]:
         """The step to which Gauss-Newton steps on the path's Kriging lead within the trust region, and its gain."""
-        landscape, options, origin, kriging = (
-            self.landscape,
-            self.landscape.options,
-            self.point,
-            self._kriging(),
-        )
+        landscape, options, origin = self.landscape, self.landscape.options, self.point
         point, best, model, reach = origin, origin, self.model, self.radius
         low, high = origin.unit + self._limits(self.radius, origin.unit)
         # They go on from a loss too, since the next step mostly leads back into the valley.
@@ -159,7 +158,7 @@ class Descent:
             if point is best and model.gain(step) < options.path_gain * (1 + best.value - origin.value):
                 break
             z = landscape.locate(point.unit + step, point.z)
-            outputs, jacobian = kriging.predict(landscape.target.unit(z[None])[0])
+            outputs, jacobian = self._kriging.predict(landscape.target.unit(z[None])[0])
             if (point := landscape.point(z, outputs)).value == -np.inf:
                 break
             best, reach = (point, reach) if point.value > best.value else (best, np.abs(step).max() / 2)
@@ -170,14 +169,16 @@ class Descent:
         if self.path is None or trial.value == -np.inf:
             return
         if self.path.places:
-            linear = self.point.outputs + self.jacobian @ (trial.unit - self.point.unit)
-            errors = self.sizes_of(trial.outputs - [linear, self._kriging().predict(trial.unit)[0]])
+            (own,) = self.sizes_of(trial.outputs - [self._kriging.predict(trial.unit)[0]])
+            errors = [self.miss(self.point, trial), own]
             self.path.score(*np.clip(errors, self.landscape.options.same_outputs, 1e300))
         self.path.add_run(trial)
+        self._forget("_kriging")
 
     def take_jacobian_of_path(self) -> None:
-        self.set_jacobian(self._kriging().predict(self.point.unit)[1])
+        self.set_jacobian(self._kriging.predict(self.point.unit)[1])
 
+    @cached_property
     def _kriging(self) -> LocalKriging:
         assert self.path is not None
         return self.path.around(self.point, np.linalg.norm(self.jacobian.T / self.landscape.scale, axis=1))
@@ -217,6 +218,8 @@ class Descent:
         """Make the least change to the Jacobian that gives these changes of the outputs. Rows of NaN are left out."""
         good = ~np.isnan(changes).any(axis=1)
         misses = changes[good] - offsets[good] @ self.jacobian.T
+        if self.path is not None:
+            self.path.add_differences(self.point, offsets, changes)
         self._correct_jacobian((np.linalg.pinv(offsets[good], rtol=1e-12) @ misses).T)
 
     def broyden_update(self, trial: Point, origin: Point | None = None) -> None:

@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from pcksurrogate.space import Symmetry
+import numpy as np
+
+from pcksurrogate.space import Array, Symmetry
 from pymc_ext.calibration.posterior import Linearization
 from pymc_ext.calibration.search.optima import Optima
 from pymc_ext.calibration.search.unseen import missing_mass, most_missing, unseen_share
@@ -13,7 +15,10 @@ from pymc_ext.calibration.search.unseen import missing_mass, most_missing, unsee
 
 @dataclass(frozen=True)
 class SearchSummary:
-    """The figures that `Check` reports. `finished` is False if the runs gave out before the search was satisfied."""
+    """The figures that `Check` reports. `finished` is False if the runs gave out before the search was satisfied.
+
+    The best fit's residuals have the root mean square `misfit`, in σ. A share of their squares is `in_worst_tenth`.
+    """
 
     starts: int
     optima: tuple[dict[str, Any], ...]
@@ -21,6 +26,8 @@ class SearchSummary:
     missing_mass: float
     limit: float
     finished: bool
+    misfit: float = 0.0
+    in_worst_tenth: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,10 @@ class Findings:
         unseen = unseen_share(
             [optimum.starts for optimum in optima.competitors() if optimum.image_of is None]
         )
-        summary = SearchSummary(starts, described, unseen, missing, limit, finished and missing <= limit)
+        misfit = _misfit(optima.residuals())
+        summary = SearchSummary(
+            starts, described, unseen, missing, limit, finished and missing <= limit, *misfit
+        )
         if not (
             optima.symmetries
             and all(landscape.has_symmetry(one, best.top.point) for one in optima.symmetries[1:])
@@ -66,3 +76,11 @@ class Findings:
             return cls(list(map(optima.ridge_of, modes)), summary)
         originals = dict.fromkeys(mode.original for mode in modes)
         return cls(list(map(optima.ridge_of, originals)), summary, optima.symmetries)
+
+
+def _misfit(residuals: Array) -> tuple[float, float]:
+    """Outputs that no datum is compared with have no residual."""
+    squares = np.sort(residuals[residuals != 0] ** 2)[::-1]
+    if not (total := squares.sum()):
+        return 0.0, 0.0
+    return float(np.sqrt(squares.mean())), float(squares[: len(squares) // 10].sum() / total)

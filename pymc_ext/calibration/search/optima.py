@@ -15,7 +15,8 @@ from pymc_ext.calibration.search.descent import Descent, Goal
 
 # What a scan has found out about an input: it went over the whole range; it is not needed, since the outputs are linear
 # in it, or bend only gently; or it cannot be made.
-SCANNED, LINEAR, BENT, UNSCANNED = "scanned", "linear", "bent", "unscanned"
+# A stored state may also have "linear", which was judged too loosely for scans to count, and so acts as BENT.
+SCANNED, LINEAR, BENT, UNSCANNED = "scanned", "closely linear", "bent", "unscanned"
 
 
 @dataclass(eq=False)
@@ -32,7 +33,9 @@ class Optimum:
     # leads there. Then the ends that are known to lie on its ridge or in its basin.
     equivalents: list[tuple[Linearization, int]] = field(default_factory=list)
     connected: list[Linearization] = field(default_factory=list)
+    # Once they are asked for: the residuals at its top, and the number of inputs that the data fix there.
     residuals: Array | None = None
+    fitted: float | None = None
     # The optimum whose mirror image it is, and the number of symmetries under which its own images are known.
     image_of: Optimum | None = None
     images: int = 0
@@ -62,7 +65,11 @@ class Optimum:
     def move_to(self, top: Linearization) -> None:
         """Stand at a better point, with the same outputs."""
         self.equivalents += [(other, 0) for other in self.connected]
-        self.top, self.connected, self.residuals = top, [], None
+        self.connected = []
+        self.set_top(top)
+
+    def set_top(self, top: Linearization) -> None:
+        self.top, self.residuals, self.fitted = top, None, None
 
 
 @dataclass(eq=False)
@@ -114,9 +121,11 @@ class Optima:
 
     def fits_poorly(self) -> bool:
         """An input counts as fitted only as far as the data, and not the prior, fix it."""
-        model = self.best.top.model
-        whole = model.damped(self.landscape.options.prior_curvature).curvature
-        return self.is_poor(self.residuals(), float(np.trace(np.linalg.solve(whole, model.from_data))))
+        best = self.best
+        if best.fitted is None:
+            whole = best.top.model.damped(self.landscape.options.prior_curvature).curvature
+            best.fitted = float(np.trace(np.linalg.solve(whole, best.top.model.from_data)))
+        return self.is_poor(self.residuals(), best.fitted)
 
     def needs_more_care(self) -> bool:
         """After a poor fit, a better optimum is likelier to exist."""
@@ -219,7 +228,7 @@ class Optima:
         optimum.region, self.highest = region, max(self.highest, peak.value)
         if peak.value > optimum.value + 1:
             optimum.connected.append(top)
-            optimum.top, optimum.residuals = self.landscape.linearize(peak, top.jacobian), None
+            optimum.set_top(self.landscape.linearize(peak, top.jacobian))
         for other in list(self.found):
             is_lesser = (
                 other.image_of is None and other is not optimum.original and other.value < optimum.value

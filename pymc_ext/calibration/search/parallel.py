@@ -116,7 +116,8 @@ class ConvergeInParallel(Task):
         """No step has gained, although the Jacobian was fresh."""
         descent, origin = self.descent, self.descent.point
         *_, longer, shortest = sorted(trials, key=lambda trial: -np.abs(trial.unit - origin.unit).max())
-        if descent.goal.expects_jumps or not suggests_jump(descent, shortest, descent.miss(origin, longer)):
+        misses = (descent.miss(origin, trial) for trial in (shortest, longer))
+        if descent.goal.expects_jumps or not suggests_jump(descent, shortest, *misses):
             return self._step()
         return Wait(ConfirmJump(descent, shortest), self._bisected)
 

@@ -87,20 +87,21 @@ class Scan(Task):
 
     def _far_steps(self, axes: list[int]) -> Evaluate:
         """A long period looks linear over much of its range, so each goes as far as any optimum lies."""
-        landscape, origin, z = self.optima.landscape, self.origin.point, []
+        landscape, origin, steps = self.optima.landscape, self.origin.point, []
         for axis in axes:
             ways = [np.copysign(landscape.options.far_step, 0.5 - origin.unit[axis])]
             ways += [optimum.top.point.unit[axis] - origin.unit[axis] for optimum in self.optima.found]
-            z.append(
-                landscape.locate(origin.unit + np.eye(len(origin.unit))[axis] * max(ways, key=abs), origin.z)
-            )
-        return Evaluate(landscape, np.array(z), origin.unit if len(z) == 1 else None)
+            steps.append(np.eye(len(origin.unit))[axis] * max(ways, key=abs))
+        return Evaluate.near(landscape, origin, *steps)
+
+    def _change_to(self, far: Point) -> Array:
+        return (far.outputs - self.origin.point.outputs) / self.optima.landscape.scale
 
     def _shape_towards(self, far: Point) -> str:
         """By how well the origin's slopes foretell the direction in which the outputs change."""
         landscape, origin = self.optima.landscape, self.origin
         expected = origin.jacobian @ (far.unit - origin.point.unit) / landscape.scale
-        change = (far.outputs - origin.point.outputs) / landscape.scale
+        change = self._change_to(far)
         cosine = change @ expected / (np.linalg.norm(change) * np.linalg.norm(expected) + 1e-300)
         if cosine > landscape.options.linear:
             return LINEAR
@@ -113,8 +114,8 @@ class Scan(Task):
         self.optimum.scans[self.axis] = self._shape_towards(far)
         if self.optimum.scans[self.axis] != UNSCANNED:
             return None
-        change = (far.outputs - self.origin.point.outputs) / self.optima.landscape.scale
-        self.columns, self.size = np.arange(len(far.unit)), float(np.linalg.norm(change)) / np.sqrt(2)
+        self.columns = np.arange(len(far.unit))
+        self.size = float(np.linalg.norm(self._change_to(far))) / np.sqrt(2)
         return Wait(self._batch([far.unit[self.axis]]), self._found_partners)
 
     def _found_partners(self, batch: Batch) -> Step:

@@ -33,9 +33,10 @@ class Evaluate(Task):
     points: list[Point] = field(default_factory=list)
 
     @classmethod
-    def near(cls, landscape: Landscape, origin: Point, step: Array) -> Evaluate:
-        """At the point that the model allows nearest to the end of this step."""
-        return cls(landscape, landscape.locate(origin.unit + step, origin.z)[None], origin.unit)
+    def near(cls, landscape: Landscape, origin: Point, *steps: Array) -> Evaluate:
+        """At the point that the model allows nearest to the end of each step."""
+        z = np.array([landscape.locate(origin.unit + step, origin.z) for step in steps])
+        return cls(landscape, z, origin.unit if len(steps) == 1 else None)
 
     def start(self) -> Step:
         unit = self.landscape.target.unit(self.z)
@@ -104,8 +105,6 @@ class Differentiate(Task):
 
     def _fit(self) -> Step:
         self.descent.fit_differences(self.offsets, self.changes)
-        if self.descent.path is not None:
-            self.descent.path.add_differences(self.descent.point, self.offsets, self.changes)
         if self.descent.guide is not None:
             self.descent.guide.learn_from_differences(self.descent)
         return None
@@ -218,7 +217,7 @@ class TakeSteps(Task):
 
     def _suggests_jump(self, trial: Point) -> bool:
         before, self.missed = self.missed, self.descent.miss(self.descent.point, trial)
-        return suggests_jump(self.descent, trial, before)
+        return suggests_jump(self.descent, trial, self.missed, before)
 
     def _corrected(self, evaluated: Evaluate) -> Step:
         assert self.trial is not None
@@ -287,15 +286,15 @@ class Converge(Task):
         return None if stalled or as_promised else self.start()
 
 
-def suggests_jump(descent: Descent, trial: Point, before: float) -> bool:
+def suggests_jump(descent: Descent, trial: Point, missed: float, before: float) -> bool:
     """What a fresh Jacobian misses of a smooth simulator's outputs falls with the square of the step.
 
-    It missed this much in a longer step `before` the one to `trial`.
+    It `missed` this much in the step to `trial`, and this much in a longer one `before`.
     """
     options, step = descent.landscape.options, trial.unit - descent.point.unit
     (foretold,) = descent.sizes_of((descent.jacobian @ step)[None])
     least = max(options.jump_size, options.jump_share * before, options.jump_excess * foretold)
-    return bool(np.abs(step).max() < options.jump_step and descent.miss(descent.point, trial) > least)
+    return bool(np.abs(step).max() < options.jump_step and missed > least)
 
 
 def enough_gain(descent: Descent, before: Point) -> float:
