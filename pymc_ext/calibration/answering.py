@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pcksurrogate.space import Array
-from pymc_ext.calibration.check import Answer, Comparison, PooledAnswer, choose_draws
+from pymc_ext.calibration.check import Answer, Comparison, Pool, PooledAnswer, choose_draws
+from pymc_ext.calibration.limits import LEAST_CORRECTED_SIZE
 from pymc_ext.calibration.refinement import Refinement, Uncertainty, add_to_pool
 from pymc_ext.calibration.sampling import CHAINS, Cover, sample_posterior
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
@@ -83,9 +84,13 @@ def pool_check(refinement: Refinement, uncertainty: Uncertainty, answer: Answer)
 def pooled_if_needed(
     refinement: Refinement, uncertainty: Uncertainty, answer: Answer, open_ends: int
 ) -> Answer:
-    """The pool's answer, if only that is accurate enough."""
-    if (pool := refinement.pool) is None or pool.runs_wanted or answer.is_accurate:
+    """The pool's answer if only that is accurate enough, or if neither is and the pool's is the better."""
+    if (pool := refinement.pool) is None or answer.is_accurate:
         return answer
+    if pool.runs_wanted:
+        pool = Pool.largest_of(refinement.pooled)
+        if pool.size < LEAST_CORRECTED_SIZE or pool.figures.shift.mean > answer.figures(False).shift.mean:
+            return answer
     draws = refinement.posterior.coordinates.from_z(answer.sampled.draws.pooled)
     hidden = min(uncertainty.at_edges + pool.misplaced + pool.uncovered(draws), 1.0)
     pooled = PooledAnswer.replacing(answer, pool, hidden, uncertainty.after_long_check[1] + open_ends)

@@ -75,9 +75,11 @@ class RefineAndCheck(Inference):
 
     @property
     def _spare(self) -> int:
-        """The runs that a check and the probes before it leave."""
-        probes = 2 * self.context.domain.dimension * self.context.options.probe_ends
-        return self._left - self.context.check_runs() - min(probes, self.context.question.runs // 10)
+        """The runs that a check and the probes before it leave. A few are not worth a pooled round and its refit."""
+        context, options = self.context, self.context.options
+        probes = 2 * context.domain.dimension * options.probe_ends
+        spare = self._left - context.check_runs() - min(probes, context.question.runs // 10)
+        return min(spare, 0) if self.refinement.pooled and spare < options.fewest_added else spare
 
     def _runs_to_check(self, error: float) -> float:
         return max(runs_to_check(error, self.context.landscape.target.size), self.context.check_runs())

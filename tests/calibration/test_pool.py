@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_ext as px
+from pymc_ext.calibration import limits
 from pymc_ext.calibration.check import Comparison, Pool, PooledRound, Population
 from pymc_ext.calibration.job import Job
 from pymc_ext.calibration.options import Options
@@ -120,3 +121,13 @@ def test_a_simulator_that_stays_rough_is_trusted_by_its_pooled_runs(tmp_path, mo
         if (batches := batches + 1) % 15 == 0:
             job = px.Calibration(*arguments, store=tmp_path / "runs.sqlite")
     np.testing.assert_array_equal(job.result().idata.posterior["k"], result.idata.posterior["k"])
+
+
+@pytest.mark.filterwarnings("ignore::pymc_ext.CalibrationWarning")
+def test_a_pool_that_falls_short_still_gives_the_draws_and_is_not_trusted(monkeypatch):
+    monkeypatch.setattr(Job, "options", Options(longer_checks=False))
+    monkeypatch.setattr(limits, "FEWEST_CORRECTED", 10**6)
+    bounds, data = {"a": (0, 5), "k": (0, 3)}, 2 * np.exp(-0.7 * TIME)
+    check = px.calibrate(rough, bounds, data, SIGMA, 900, random_seed=0, progress=False).check
+    assert not check.trusted and check.corrected and "The correction rests on few draws" in check.reason
+    assert check.draws * check.effective_share >= 100

@@ -98,6 +98,11 @@ class Pool:
             default=None,
         )
 
+    @classmethod
+    def largest_of(cls, rounds: list[PooledRound]) -> Pool:
+        """The last rounds that are worth the most draws."""
+        return max((cls(rounds[first:]) for first in range(len(rounds))), key=lambda pool: pool.size)
+
     @cached_property
     def comparison(self) -> Comparison:
         """Where only some rounds could have drawn a run, those stand in for the others."""

@@ -219,7 +219,7 @@ def of_weights(weights: WeightFigures) -> Refusal | None:
         return Refusal(
             Reason.WEAK_CORRECTION,
             f"The correction rests on few draws: {share * count:.0f} effective ones of {count}, "
-            f"with Pareto k {tail:.2f}.",
+            f"with Pareto k {tail:.2f}, so {describe_shift(shift)}.",
         )
     if are_usable and shift.is_small:
         return None
