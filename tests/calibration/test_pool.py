@@ -127,7 +127,7 @@ def test_a_simulator_that_stays_rough_is_trusted_by_its_pooled_runs(tmp_path, mo
 def test_a_pool_that_falls_short_still_gives_the_draws_and_is_not_trusted(monkeypatch):
     monkeypatch.setattr(Job, "options", Options(longer_checks=False))
     monkeypatch.setattr(limits, "FEWEST_CORRECTED", 10**6)
-    bounds, data = {"a": (0, 5), "k": (0, 3)}, 2 * np.exp(-0.7 * TIME)
-    check = px.calibrate(rough, bounds, data, SIGMA, 900, random_seed=0, progress=False).check
+    data = 2 * np.exp(-0.7 * TIME) + SIGMA * (-1.0) ** np.arange(len(TIME))
+    check = px.calibrate(rough, {"a": (0, 5), "k": (0, 3)}, data, SIGMA, 900, random_seed=0, progress=False).check
     assert not check.trusted and check.corrected and "The correction rests on few draws" in check.reason
     assert check.draws * check.effective_share >= 100
