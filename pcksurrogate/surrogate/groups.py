@@ -27,6 +27,8 @@ from pcksurrogate.surrogate.local import (
 SMALL_GROUP, IN_SMALL_GROUPS = 0.5, 0.75
 # Each group adds to the time of every prediction. So there are at most this many, with this many rows for each input.
 MOST_GROUPS, ROWS_PER_INPUT = 40, 100
+# Sets of inputs are compared in pairs, so there may be only so many different ones.
+MOST_PATTERNS = 1000
 # Outputs that keep their sign may be fitted in their logarithm, down to this share of their scale.
 KNEE = 0.3
 
@@ -74,6 +76,8 @@ def plan_groups(marks: Array) -> list[Plan]:
         return []
     small, others = np.flatnonzero(is_small), np.flatnonzero(~is_small)
     patterns, own = np.unique(marks[small], axis=0, return_inverse=True)
+    if len(patterns) > MOST_PATTERNS:
+        return []
     is_within = patterns.astype(float) @ ~patterns.T == 0
     is_largest = is_within.sum(axis=1) == 1
     if not 2 <= is_largest.sum() <= MOST_GROUPS:
