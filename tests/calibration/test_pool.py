@@ -128,6 +128,8 @@ def test_a_pool_that_falls_short_still_gives_the_draws_and_is_not_trusted(monkey
     monkeypatch.setattr(Job, "options", Options(longer_checks=False))
     monkeypatch.setattr(limits, "FEWEST_CORRECTED", 10**6)
     data = 2 * np.exp(-0.7 * TIME) + SIGMA * (-1.0) ** np.arange(len(TIME))
-    check = px.calibrate(rough, {"a": (0, 5), "k": (0, 3)}, data, SIGMA, 900, random_seed=0, progress=False).check
+    check = px.calibrate(
+        rough, {"a": (0, 5), "k": (0, 3)}, data, SIGMA, 900, random_seed=0, progress=False
+    ).check
     assert not check.trusted and check.corrected and "The correction rests on few draws" in check.reason
     assert check.draws * check.effective_share >= 100

@@ -147,6 +147,15 @@ def test_a_plateau_that_the_surrogate_cuts_off_is_found_and_joins_the_region():
     assert np.all(mode.region.radius(np.array(mode.reached)) < 1)
 
 
+def test_a_plateau_is_found_along_the_bound_of_another_input():
+    def simulator(x, most=np.inf):
+        return DESIGN @ [x[0] + min(x[1], most) / 2, min(x[1], most)]
+
+    refinement, uncertainty = refined(simulator, (-1.0, 0.0))
+    ends, _ = probed(refinement, replace(uncertainty, error_factor=np.inf), lambda x: simulator(x, 0.02))
+    assert ends == 1 and refinement.modes[0].reached[-1][1] > 0.9
+
+
 def test_a_displaced_valley_is_told_from_a_jump():
     refinement, _ = refined()
     posterior, jump = refinement.posterior, np.eye(10)[4]

@@ -22,6 +22,8 @@ DISTANCES = 0.1 * 1.1 ** np.arange(90)
 # A ray begins among this outer share of the marginal. For a Gaussian, that lies this many sds from the mean. Between a
 # Gaussian and a uniform marginal, the density there is about this, for each sd.
 OUTER, ORIGIN, DENSITY = 0.1, 1.7, 0.15
+# A ray that meets a bound goes on this far inside it.
+MARGIN = 1e-3
 
 
 @dataclass(eq=False)
@@ -45,7 +47,14 @@ class Ray:
 
     @property
     def point(self) -> Array:
-        return self.origin + self.distance * self.step
+        return _along(self.mode, self.origin, self.step, np.array([self.distance]))[0]
+
+
+def _along(mode: Mode, origin: Array, step: Array, distances: Array) -> Array:
+    """The points of a ray. It slides along the bounds, since another input's bound does not end a marginal."""
+    points = origin + distances[:, None] * step
+    inside = np.clip(points, np.minimum(origin, MARGIN), np.maximum(origin, 1 - MARGIN))
+    return np.where(mode.landscape.coordinates.bounded, inside, points)
 
 
 @dataclass(eq=False)
@@ -96,8 +105,10 @@ class ProbeEnds(Task):
         )
         heights = posterior.log_density(origins)
         origin, height = origins[np.argmax(heights)], float(heights.max())
-        line = origin + DISTANCES[:, None] * step
+        line = _along(mode, origin, step, DISTANCES)
         line = line[np.logical_and.accumulate(self._allowed(line))]
+        advances = np.diff(self._unit(np.vstack([origin, line]))[:, axis]) * (2 * side - 1) > 0
+        line = line[np.logical_and.accumulate(advances)]
         falls = height - posterior.log_density(line) if len(line) else np.zeros(1)
         if falls.max() < options.confirmed:
             return None
