@@ -13,6 +13,9 @@ from pymc.sampling.jax import get_jaxified_graph
 
 import pcksurrogate as pck
 import pymc_ext as px
+from pcksurrogate.element import Samples
+from pcksurrogate.space import Domain, Ellipsoid
+from pcksurrogate.surrogate import GroupFitter, patched_surrogate, plan_groups
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -24,8 +27,22 @@ def surrogates():
     yield "blended boxes", pck.MultiElementPCK(bounds, splits=(2, 1, 2), kernel="matern52").fit(X, y)
     yield "the defaults", pck.MultiElementPCK(bounds).fit(X, y[:, 1])
     yield "an expansion", pck.SparsePCE(bounds).fit(X, y)
-    for name in ("v3/curved_break", "v5/several_breaks", "v5/sparse_trend", "v5/surrogate", "v9/surrogate"):
+    for name in ("v3/curved_break", "v5/several_breaks", "v5/sparse_trend", "v5/surrogate"):
         yield name, pck.load(STORED / f"{name}.nc")
+    yield "groups of outputs", grouped()
+
+
+def grouped():
+    """One group is warped. The outputs are wavy, which keeps the Kriging's weights and their rounding small."""
+    unit = np.random.default_rng(0).random((40, 4))
+    waves = np.sin(9 * unit[:, ::2]) * np.cos(7 * unit[:, 1::2])
+    outputs = np.column_stack([np.exp(4 * waves[:, 0] + 4), waves[:, 1]])
+    samples, region = Samples(unit, outputs, np.ones(2)), Ellipsoid.around(np.full(4, 0.5), np.eye(4), 0.8)
+    fit = GroupFitter(samples, region, outputs[0], 1e4).fit(
+        plan_groups(np.repeat(np.eye(2, dtype=bool), 2, 1))
+    )
+    assert sorted(plan.knees.any() for plan in fit.plans) == [False, True]
+    return patched_surrogate(Domain.from_bounds([(0, 1)] * 4), unit, outputs, [fit], 0.0)
 
 
 def differences(surrogate):
