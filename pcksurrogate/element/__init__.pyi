@@ -20,6 +20,7 @@ from .model import (
     Fit as Fit,
     Samples as Samples,
     error_variance as error_variance,
+    looseness as looseness,
     principal_components as principal_components,
 )
 from .search import OPTIMIZERS as OPTIMIZERS, most_likely as most_likely

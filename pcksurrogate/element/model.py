@@ -124,3 +124,8 @@ def error_variance(
     weighted: dict[str, Any] = {} if volumes is None else {"weights": volumes, "method": "inverted_cdf"}
     bound = np.quantile(errors**2 * precision[:, None], level, axis=0, **weighted)
     return bound / (1.96 * (1 - min(fitted_share, 0.6))) ** 2
+
+
+def looseness(depths: Array) -> Array:
+    """The `noise_shape` of rows that lie this many times as far down as those that must be fitted closely."""
+    return np.clip(depths - 1, 0, 1e30) ** 2

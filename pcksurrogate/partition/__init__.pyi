@@ -6,5 +6,5 @@ from .splitting import (
     fewest_points as fewest_points,
     training_rows as training_rows,
 )
-from .surface import Surface as Surface
+from .surface import Surface as Surface, on_sides as on_sides
 from .tree import SLANTED as SLANTED, Box as Box, share_out as share_out

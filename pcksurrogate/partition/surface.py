@@ -104,3 +104,10 @@ def monomials(local: Array, exponents: Array) -> Array:
     for values, powers in zip(local.T, exponents.T, strict=True):
         matrix *= np.vander(values, powers.max() + 1, increasing=True)[:, powers]
     return matrix
+
+
+def on_sides(sides: tuple[tuple[Surface, bool], ...], unit: Array) -> Array:
+    """Mark the (n, d) points that lie on each of these sides, where True is the upper one."""
+    return np.all(
+        [np.ones(len(unit), bool), *(surface.is_upper(unit) == up for surface, up in sides)], axis=0
+    )

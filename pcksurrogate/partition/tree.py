@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from pcksurrogate.partition.surface import Surface
+from pcksurrogate.partition.surface import Surface, on_sides
 from pcksurrogate.space import Array
 
 # The axis of a box that is cut by its surface.
@@ -99,7 +99,7 @@ class Box:
         """Mark the (n, d) points in this box. Boxes at the cube's surface own what lies beyond it."""
         above = (unit >= self.low) | (self.low <= 0)
         below = (unit < self.high) | (self.high >= 1)
-        return np.all(above & below, axis=1) & self._on_its_sides(unit)
+        return np.all(above & below, axis=1) & on_sides(self.sides, unit)
 
     def training_rows(self, unit: Array, overlap: float, least: int, most: int) -> Array:
         """Sorted indices of the box's own points and of neighbours within `overlap` of its width.
@@ -113,7 +113,7 @@ class Box:
         own = self.owns(unit) & usable
         beyond = np.maximum(np.maximum(self.low - unit, unit - self.high), 0) / self.width
         reachable = np.all((unit >= self.reach_low) & (unit < self.reach_high), axis=1)
-        reachable &= usable & self._on_its_sides(unit)
+        reachable &= usable & on_sides(self.sides, unit)
         near = own | (reachable & (beyond.max(axis=1) < overlap))
         count = max(min(int(near.sum()), most), int(own.sum()), least)
         if count == near.sum():
@@ -141,11 +141,6 @@ class Box:
             leaf for leaf in self.leaves() if self.position in (leaf.low[self.axis], leaf.high[self.axis])
         )
         return share * min(float(leaf.width[self.axis]) for leaf in touching)
-
-    def _on_its_sides(self, unit: Array) -> Array:
-        return np.all(
-            [np.ones(len(unit), bool), *(surface.is_upper(unit) == up for surface, up in self.sides)], axis=0
-        )
 
 
 def share_out(total: int, importance: Array) -> list[int]:

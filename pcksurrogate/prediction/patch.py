@@ -56,10 +56,6 @@ class Patch:
             state["sides"] = ((surface, state["upper"]),)
         vars(self).update({name: value for name, value in state.items() if name != "upper"})
 
-    def is_on_its_sides(self, unit: Array) -> Array:
-        marks = [surface.is_upper(unit) == upper for surface, upper in self.sides]
-        return np.all([np.ones(len(unit), bool), *marks], axis=0)
-
     def image(self, symmetry: Symmetry) -> Patch:
         """The patch that predicts at each point's image what this one does at the point."""
         turn, trend = symmetry.matrix.T, self.trend

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcksurrogate.element import FRAME_ROWS, Samples
-from pcksurrogate.partition import SURFACE_GAIN, Surface, find_break, likely_breaks
+from pcksurrogate.partition import SURFACE_GAIN, Surface, find_break, likely_breaks, on_sides
 from pcksurrogate.space import MANY_INPUTS, Array, Ellipsoid
 from pcksurrogate.surrogate.doubt import with_jump
 from pcksurrogate.surrogate.local import MOST_ROWS, PatchFit, fit_patch, rows_around, solved_again
@@ -83,7 +83,7 @@ class _Fitter:
         """Each row's leave-one-out error by the patch on whose side it lies; NaN if none trained on it."""
         misses = np.full(len(self.essential), np.nan)
         for fit in fits:
-            own = fit.patch.is_on_its_sides(self.samples.unit[fit.rows])
+            own = on_sides(fit.patch.sides, self.samples.unit[fit.rows])
             misses[fit.rows[own]] = np.linalg.norm(fit.errors[own] / self.samples.output_scale, axis=1)
         return misses
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcksurrogate.element import Metric, Samples
+from pcksurrogate.element import Metric, Samples, looseness
+from pcksurrogate.partition import on_sides
 from pcksurrogate.prediction import Group, Patch, unwarped
 from pcksurrogate.space import Array, Ellipsoid
 from pcksurrogate.surrogate.local import (
@@ -123,10 +124,13 @@ class GroupFitter:
 
     def loss(self, fits: list[PatchFit], rows: Array) -> float:
         """That of these patches at these rows, each of which is left out of its own prediction."""
-        errors = self.samples.outputs - predict_with(fits, self.samples.unit)
+        unit, outputs = self.samples.unit, self.samples.outputs
+        errors, is_trained = np.empty_like(outputs), np.zeros(len(unit), bool)
         for fit in fits:
-            own = fit.patch.is_on_its_sides(self.samples.unit[fit.rows])
-            errors[fit.rows[own]] = fit.errors[own]
+            own = on_sides(fit.patch.sides, unit[fit.rows])
+            errors[fit.rows[own]], is_trained[fit.rows[own]] = fit.errors[own], True
+        if len(others := rows[~is_trained[rows]]):
+            errors[others] = outputs[others] - predict_with(fits, unit[others])
         return self._loss(rows, errors[rows], np.arange(len(self.best)))
 
     def _loss(self, rows: Array, errors: Array, columns: Array) -> float:
@@ -173,7 +177,7 @@ class GroupFitter:
             _warp(self.best[columns], plan.knees),
         )
         scale = samples.output_scale[columns] * slopes
-        shape = np.clip(np.sum(((outputs - best) / scale) ** 2, axis=1) / self.reach**2 - 1, 0, 1e30) ** 2
+        shape = looseness(np.sum(((outputs - best) / scale) ** 2, axis=1) / self.reach**2)
         if samples.noise_shape is not None:
             shape = np.minimum(shape, samples.noise_shape)
         return Samples(samples.unit[:, plan.inputs], outputs, scale, shape)

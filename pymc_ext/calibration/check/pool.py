@@ -91,9 +91,8 @@ class Pool:
     @classmethod
     def best_of(cls, rounds: list[PooledRound]) -> Pool | None:
         """The first rounds are left out if they do more harm than good. A later one never is, since it knows more."""
-        pools = (cls(rounds[first:]) for first in range(len(rounds)))
         return min(
-            pools,
+            cls._of_last(rounds),
             key=lambda pool: (pool.misplaced > limits.MOST_HIDDEN_MASS, pool.runs_wanted, -pool.size),
             default=None,
         )
@@ -101,7 +100,12 @@ class Pool:
     @classmethod
     def largest_of(cls, rounds: list[PooledRound]) -> Pool:
         """The last rounds that are worth the most draws."""
-        return max((cls(rounds[first:]) for first in range(len(rounds))), key=lambda pool: pool.size)
+        return max(cls._of_last(rounds), key=lambda pool: pool.size)
+
+    @classmethod
+    def _of_last(cls, rounds: list[PooledRound]) -> list[Pool]:
+        """One for each number of first rounds that could be left out."""
+        return [cls(rounds[first:]) for first in range(len(rounds))]
 
     @cached_property
     def comparison(self) -> Comparison:

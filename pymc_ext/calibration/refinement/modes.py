@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from pcksurrogate.element import Samples, neighbours_in
+from pcksurrogate.element import Samples, looseness, neighbours_in
 from pcksurrogate.space import MANY_INPUTS, Array, Ellipsoid, farthest_points
 from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, with_contrasts, with_slopes
 from pymc_ext.calibration.options import log_decision
@@ -145,9 +145,7 @@ class Mode:
         # Correlated errors forgive a smooth difference, which each output's own σ cannot show.
         distances = np.fmin(distances, landscape.separations(peak, outputs)) / depth(len(peak.unit))
         falls = landscape.target.terms(peak.z, peak.outputs)[1] - landscape.target.terms(peak.z, outputs)[1]
-        return Samples(unit, outputs, self.scale, np.clip(distances - 1, 0, 1e30) ** 2), falls < bulk(
-            len(peak.unit)
-        )
+        return Samples(unit, outputs, self.scale, looseness(distances)), falls < bulk(len(peak.unit))
 
     def trace(self, posterior: SurrogatePosterior) -> None:
         """Seed the particles along the surrogate's own ridges."""

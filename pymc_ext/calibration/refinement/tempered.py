@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pcksurrogate.element import Samples
+from pcksurrogate.element import Samples, looseness
 from pcksurrogate.space import Array, farthest_points
 from pcksurrogate.surrogate import TRAINING_RADIUS, fit_mean
 from pymc_ext.calibration.options import log_decision
@@ -79,8 +79,8 @@ class TemperedModes:
             radius = mode.region.radius(unit)
             top = fits[radius <= max(TRAINING_RADIUS, radius.min())].max()
             with np.errstate(invalid="ignore"):
-                looseness = np.clip(np.nan_to_num((top - fits) / most - 1, nan=1e30), 0, 1e30) ** 2
-            samples, essential = Samples(unit, outputs, scale, looseness), top - fits < most / 2
+                shape = looseness(np.nan_to_num((top - fits) / most, nan=1e30))
+            samples, essential = Samples(unit, outputs, scale, shape), top - fits < most / 2
             mode.fits = fit_mean(samples, mode.region, essential)
             mode.support = [fit_support(context.landscape, table, mode.fits, mode.peak, essential)]
         vars(refinement).pop("posterior", None)
