@@ -8,3 +8,4 @@ from .splitting import (
 )
 from .surface import Surface as Surface, on_sides as on_sides
 from .tree import SLANTED as SLANTED, Box as Box, share_out as share_out
+from .probit import Quadric as Quadric

@@ -72,6 +72,8 @@ class Options:
     runs_across_jumps: bool = _rule()
     # Rule out the ground around runs that fit far worse than the patches say.
     rule_out_jumps: bool = _rule()
+    # Once the search has met a jump, fit a mode as one smooth piece, with an edge for each output that jumps.
+    pieces: bool = _rule()
     # Place runs on ground that is ruled out, and count what they find there as hidden.
     test_ruled_out: bool = _rule()
     # Lengthen a check, and correct the draws by it, where that is cheaper than more rounds.
@@ -164,6 +166,8 @@ class Options:
     mass_temperature: float = 3.0
     # After a poor fit the missing mass must fall to this, which takes seven starts that agree rather than four.
     most_missing_if_poor: float = 0.002
+    # A landscape is rugged if it has jumps and this many optima.
+    rugged_optima: int = 3
     # A misfit is gross if the residuals' mean square is this many times σ².
     gross_misfit: float = 4.0
     # What a start on a good surrogate counts for, and all those of one screening that end in one optimum.
@@ -427,6 +431,20 @@ class Options:
     # All of it counts as hidden until there are this many tests. The estimate uses at least this many of the last.
     fewest_tests: int = 5
     recent_tests: int = 16
+
+    # ---- The refinement: pieces
+    # A run is fitted if no output lies this many σ beyond those of the good runs.
+    piece_margin: float = 2.0
+    # Any other shows an edge if an output is missed by this many σ, and the fit puts it within this of the peak.
+    edge_jump: float = 1.5
+    edge_depth: float = 40.0
+    most_edges: int = 40
+    # Particles go by this power of their chance of lying within the edges. A half would give the most even weights, but
+    # a run beyond an edge teaches the fit nothing. A point is near an edge below this chance.
+    edge_power: float = 0.7
+    doubtful_chance: float = 0.9
+    # These replace `pooled_shares`, since such particles allow for the errors already.
+    piece_shares: tuple[float, ...] = (0.0, 0.1, 0.0, 0.9)
 
     # ---- The refinement: regions and particles
     # A patch's metric is kept, and only improved, while it has at least this many runs and they have grown by less

@@ -126,6 +126,13 @@ def of_search(search: SearchSummary) -> Refusal | None:
     """Why the search may have missed a better optimum, or a further mode."""
     if search.finished:
         return None
+    if not search.limit:
+        return Refusal(
+            Reason.UNEXPLAINED_DATA,
+            f"A better fit cannot be ruled out: the outputs jump, {search.starts} starts found {len(search.optima)} "
+            f"optima, and the best one misses the data by {search.misfit:.3g} times sigma. If the model cannot do "
+            "better, raise sigma or let it be inferred.",
+        )
     if search.missing_mass <= search.limit:
         return Refusal(
             Reason.SEARCH_CUT_SHORT,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,10 +11,11 @@ from scipy.special import logsumexp
 
 from pcksurrogate.element import Samples, looseness, neighbours_in
 from pcksurrogate.space import MANY_INPUTS, Array, Ellipsoid, farthest_points
-from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, with_contrasts, with_slopes
+from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_boundary, with_contrasts, with_slopes
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Landscape, Linearization, Point, bulk, depth
 from pymc_ext.calibration.refinement.grouping import fit_outputs
+from pymc_ext.calibration.refinement.pieces import Piece, fit_piece
 from pymc_ext.calibration.refinement.regions import enclose
 from pymc_ext.calibration.refinement.ridges import trace_ridges
 from pymc_ext.calibration.refinement.shaping import shaped_fits
@@ -48,7 +49,7 @@ class Mode:
     ridge, the `seeds`, and from a mixture that was `learned` from the last particles. Where the support is negative,
     they have this `leak` of their density at most. Each end of a marginal was last `probed` at some value of its input,
     and such probes have `reached` high ground at some points of the unit cube. The coarse model has been run at its
-    `coarse_points` there.
+    `coarse_points` there. Among jumps, its fit may be that of one smooth `piece`.
     """
 
     landscape: Landscape
@@ -70,13 +71,12 @@ class Mode:
     probed: dict[int, float] = field(default_factory=dict)
     reached: list[Array] = field(default_factory=list)
     coarse_points: Array = field(default_factory=lambda: np.empty(0))
+    piece: Piece | None = None
 
     @classmethod
     def around(cls, landscape: Landscape, found: list[Linearization]) -> Mode:
         options, peak = landscape.options, found[0].point
-        covariance = np.linalg.inv(
-            found[0].model.curvature + options.prior_curvature * np.eye(len(peak.unit))
-        )
+        covariance = _covariance(found[0], landscape)
         members = np.array([entry.point.unit for entry in found])
         region = enclose(peak.unit, covariance, members, options.region_margin)
         scale = landscape.noise_scale(peak)
@@ -96,9 +96,9 @@ class Mode:
     @property
     def has_boundary(self) -> bool:
         """Whether any ground within its region is ruled out."""
-        return bool(len(self.support[0].patch.element.points))
+        return bool(len(self.support[0].patch.element.points) or self.support[0].patch.sides)
 
-    def fit(self, table: Table, regions: list[Ellipsoid], confirmed: Array) -> None:
+    def fit(self, table: Table, regions: list[Ellipsoid], confirmed: Array, has_jumps: bool) -> None:
         """Grow the region around the good runs, and refit if it has new runs. `regions` are all modes'."""
         landscape, target, peak, options = (
             self.landscape,
@@ -128,8 +128,18 @@ class Mode:
         is_recent = options.fewest_to_keep_metric <= len(near) < options.metric_growth * self.metric_rows
         self.metric_rows = self.metric_rows if is_recent else len(near)
         earlier = self.fits if is_recent else []
-        self.fits = fit_outputs(landscape, table, samples, region, peak, essential, earlier)
-        self.support = [fit_support(landscape, table, self.fits, peak, essential)]
+        like, earlier = (earlier[0], []) if self.piece and earlier else (None, earlier)
+        self.piece = fit_piece(landscape, samples, region, peak, like) if has_jumps else None
+        if self.piece is None:
+            self.fits = fit_outputs(landscape, table, samples, region, peak, essential, earlier)
+            self.support = [fit_support(landscape, table, self.fits, peak, essential)]
+        else:
+            self.fits = [self.piece.fit]
+            self.support = [self.piece.bounding(fit_boundary(table.unit, worked, region))]
+            # The search's own slopes may have crossed a jump, which makes the region far too thin.
+            self.covariance = _covariance(
+                landscape.linearize(peak, self.piece.jacobian(peak.unit)), landscape
+            )
         if len(peak.unit) > MANY_INPUTS:
             neighbours = neighbours_in(landscape.prior_units)
             self.fits = [with_contrasts(fit, samples, neighbours) for fit in self.fits]
@@ -152,6 +162,10 @@ class Mode:
         self.ridge = trace_ridges(self.landscape, posterior, self.peak, self.found[0].jacobian)
         self.seeds = _gaussians([*self.found, *self.ridge], self.landscape)
 
+    def proposal(self, posterior: SurrogatePosterior) -> SurrogatePosterior:
+        """What its particles follow."""
+        return posterior if self.piece is None else replace(posterior, inflation=self.piece.inflation)
+
     def sample(
         self, posterior: SurrogatePosterior, regions: list[Ellipsoid], rng: np.random.Generator, survey: bool
     ) -> None:
@@ -161,15 +175,17 @@ class Mode:
             options.particles[0] + options.particles[1] * posterior.target.size, options.most_particles
         )
         leak = self.leak if options.test_ruled_out and self.has_boundary else 0.0
+        proposal = self.proposal(posterior)
 
         def lift(points: Array) -> Array:
             return np.zeros(len(points)) if umbrella is None else umbrella.log_lift(points)
 
         def log_density(points: Array, leak: float = leak) -> Array:
-            prior, likelihood = posterior.terms_at(points, leak)
-            if len(regions) > 1:
+            prior, likelihood = proposal.terms_at(points, leak)
+            if len(regions) > 1 or self.piece:
                 alive = np.flatnonzero(likelihood > -np.inf)
                 unit = posterior.target.unit(posterior.coordinates.to_z(points[alive]))
+                prior[alive] += options.edge_power * self.piece.log_chance(unit) if self.piece else 0
                 prior[alive[owners(regions, unit)[0] != own]] = -np.inf
             return prior + likelihood / options.temperature + lift(points)
 
@@ -270,6 +286,10 @@ class Mode:
         shrink = np.minimum(landscape.options.widest_sd / np.sqrt(np.diag(covariance)), 1)
         shrink = np.where(coordinates.bounded, shrink, 1)
         return Mixture(np.ones(1), centre[None], (covariance * np.outer(shrink, shrink))[None])
+
+
+def _covariance(top: Linearization, landscape: Landscape) -> Array:
+    return np.linalg.inv(top.model.damped(landscape.options.prior_curvature).curvature)
 
 
 def _gaussians(ridge: list[Linearization], landscape: Landscape) -> Mixture:

@@ -49,7 +49,10 @@ class DrawRuns(AddRuns):
         mass, variances = uncertainty.shares[:, 0], uncertainty.shares[:, 1:].max(axis=1)
         alike = (mass > 0) * np.repeat(np.sqrt(uncertainty.masses), len(mass) // len(uncertainty.masses))
         parts = np.array([mass, variances, uncertainty.hopeful, alike])
-        chances = self.refinement.context.options.pooled_shares @ (parts / parts.sum(axis=1, keepdims=True))
+        options, has_piece = self.refinement.context.options, any(mode.piece for mode in uncertainty.modes)
+        chances = (options.piece_shares if has_piece else options.pooled_shares) @ (
+            parts / parts.sum(axis=1, keepdims=True)
+        )
         chances, order = np.minimum((self.count - len(placed)) * chances, 1), rng.permutation(len(chances))
         count = max(round(chances.sum()), 1)
         rows = np.unique(order[resample(chances[order], count, rng.random())])
@@ -88,7 +91,10 @@ def add_to_pool(
         return
     masses = [mode.particles.log_mass for mode in uncertainty.modes if mode.particles is not None]
     log_mass, from_z = logsumexp(masses) + np.log(len(refinement.symmetries)), posterior.coordinates.from_z
-    logs, beside = log_ratios(comparison, posterior, refinement.modes[0].scale, options)
+    # A valley is misplaced only if it lies beyond the errors that the particles allowed for.
+    proposal = refinement.modes[0].proposal(posterior)
+    inflated = Comparison.of(proposal, comparison.z, comparison.x, proposal.inflated(comparison.outputs))
+    logs, beside = log_ratios(inflated, proposal, refinement.modes[0].scale, options)
     refinement.pooled.append(
         PooledRound(
             Population.of(from_z(z), weights, float(log_mass)),

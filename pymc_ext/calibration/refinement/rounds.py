@@ -15,7 +15,7 @@ from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.refinement.modes import Mode
 from pymc_ext.calibration.refinement.shortfall import Shortfall, log_ratios
-from pymc_ext.calibration.refinement.uncertainty import Uncertainty, assess, expected_error
+from pymc_ext.calibration.refinement.uncertainty import Uncertainty, assess, expected_error, near_boundary
 from pymc_ext.calibration.sampling import Cover, Patches, SurrogatePosterior
 from pymc_ext.calibration.search import Findings
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
@@ -31,6 +31,7 @@ class Refinement:
     about as good as predicted. `error_ratios` has, for each of the last batches, its errors over those that the
     surrogate expected. `wrongly_ruled_out` has each recent test's estimate of that share of the posterior, and
     `shortfall` what the other recent runs showed. The rounds whose runs were drawn at random are `pooled`.
+    The search has said whether the simulator `has_jumps`.
     """
 
     context: Context
@@ -44,6 +45,7 @@ class Refinement:
     wrongly_ruled_out: Array = field(default_factory=lambda: np.empty(0))
     shortfall: Shortfall = field(default_factory=Shortfall)
     pooled: list[PooledRound] = field(default_factory=list)
+    has_jumps: bool = False
 
     @classmethod
     def of(cls, context: Context, findings: Findings, rng: np.random.Generator) -> Refinement:
@@ -54,6 +56,7 @@ class Refinement:
         """Refine these modes from now on. What has been learned about any of them is kept."""
         old, images, self.modes = self.modes, len(self.symmetries), []
         self.symmetries = findings.symmetries or [Symmetry.identity(self.context.domain.dimension)]
+        self.has_jumps = findings.has_jumps
         for found in findings.modes:
             same = (mode for mode in old if mode.is_at(found) and mode not in self.modes)
             self.modes.append(next(same, None) or Mode.around(self.context.landscape, found))
@@ -101,13 +104,21 @@ class Refinement:
         modes = [(mode.mixture, mode.region) for mode in uncertainty.modes]
         return Cover.of(self.posterior, modes, uncertainty.masses, self.symmetries, self.context.options)
 
+    @property
+    def _may_fit_pieces(self) -> bool:
+        """They rely on pooled rounds, and would lose the shape that a coarse model gives."""
+        context, options = self.context, self.context.options
+        is_shaped = context.coarse is not None and context.coarse.is_useful
+        is_small = context.target.size <= options.most_pooled_variables
+        return options.pieces and self.has_jumps and is_small and not is_shaped
+
     def fit(self) -> None:
         """Fit every mode to the runs that there are now."""
         self.rows = len(self.context.table.x)
         table = self.context.table.with_images(self.symmetries)
         confirmed = np.tile(np.isin(np.arange(self.rows), list(self.confirmed)), len(self.symmetries))
         for mode in self.modes:
-            mode.fit(table, self.regions, confirmed)
+            mode.fit(table, self.regions, confirmed, self._may_fit_pieces)
         vars(self).pop("posterior", None)
 
     def sample(self, survey: bool) -> Uncertainty:
@@ -137,7 +148,8 @@ class Refinement:
         for mode in self.modes:
             failures = fit_boundary(table.unit, ~table.failed, mode.region)
             changed |= not np.array_equal(failures.patch.element.points, mode.support[0].patch.element.points)
-            mode.support = [failures]
+            changed |= mode.piece is not None
+            mode.support, mode.piece = [failures], None
         vars(self).pop("posterior", None)
         return changed
 
@@ -158,9 +170,7 @@ class Refinement:
         self.confirmed.update(context.table.rows_of(x[errors > -options.confirmed]))
         if len(x):
             # Beside a boundary, a far worse fit is the classifier's error and not the patch's.
-            own = (errors > -options.overrated) | (
-                self.posterior.support.predict(x) > options.doubtful_support
-            )
+            own = (errors > -options.overrated) | ~near_boundary(self.posterior, self.modes, x)
             # An error e in the outputs changes the log-likelihood by about e + e² / 2. With many inputs the
             # errors stay large everywhere, and the check has to bear them as they are.
             is_many = context.domain.dimension > MANY_INPUTS

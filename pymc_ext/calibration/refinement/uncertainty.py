@@ -87,7 +87,7 @@ def assess(
     unsure = options.unsure * np.clip(options.beyond_typical * typical, 1, options.beyond_typical)
     for (mode, particles), mass, x, error in zip(live, masses, inputs, expected, strict=True):
         error, allowed = np.minimum(error, 2 * unsure), particles.weights > 0
-        may_fail = posterior.support.predict(x) < options.doubtful_support
+        may_fail = near_boundary(posterior, [mode], x)
         at_edge = mode.region.radius(target.domain.to_unit(x)) > options.edge
         high = allowed & (particles.log_density > np.median(particles.log_density[allowed]) - 1)
         ends.append(coordinates.to_z(particles.points[at_edge & high & (mass > options.open_mode_share)][:1]))
@@ -123,6 +123,17 @@ def assess(
         at_edges=at_edges,
         hopeful=shares[:, 0],
     )
+
+
+def near_boundary(posterior: SurrogatePosterior, modes: list[Mode], x: Array) -> Array:
+    """Mark the inputs at which a run may fail, or may lie beyond a jump."""
+    options, unit = modes[0].landscape.options, posterior.target.domain.to_unit(x)
+    marks = posterior.support.predict(x) < options.doubtful_support
+    for mode in modes:
+        if mode.piece is not None:
+            is_doubtful = mode.piece.log_chance(unit) < np.log(options.doubtful_chance)
+            marks |= is_doubtful & (mode.region.radius(unit) < 1)
+    return marks
 
 
 def _shares(points: Array, weights: Array) -> Array:

@@ -42,7 +42,9 @@ class Chains:
     def suit_gradients(self) -> bool:
         """Whether NUTS may do better than DRAM: with many variables, one mode, and no ground that is ruled out."""
         posterior = self._posterior
-        is_whole = not any(len(patch.element.points) for patch in packed_form(posterior.support).patches)
+        is_whole = not any(
+            len(patch.element.points) or patch.sides for patch in packed_form(posterior.support).patches
+        )
         return (
             posterior.target.size >= self._options.fewest_for_nuts
             and len(self._cover.regions) == 1

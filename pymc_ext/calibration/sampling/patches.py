@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -36,11 +36,15 @@ class Patches:
             [image for fit in part for image in self._images(fit.reaching(reach), int(worked.sum()))]
             for part in (self.fits, self.support)
         )
+        marks = np.where(worked, 1.0, -1.0)
+        whole = [replace(fit, patch=replace(fit.patch, sides=())) for fit in support]
+        has_edges = any(fit.patch.sides for fit in support)
         return SurrogatePosterior(
             context.target,
             landscape.coordinates,
             patched_surrogate(domain, table.x[worked], y, fits, None if whole_box else 0.0),
-            patched_surrogate(domain, table.x, np.where(worked, 1.0, -1.0), support, -1e12),
+            patched_surrogate(domain, table.x, marks, support, -1e12),
+            patched_surrogate(domain, table.x, marks, whole, -1e12) if has_edges else None,
         )
 
     def _images(self, fit: PatchFit, runs: int) -> list[PatchFit]:

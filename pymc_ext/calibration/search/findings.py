@@ -40,6 +40,7 @@ class Findings:
     modes: list[list[Linearization]]
     summary: SearchSummary
     symmetries: list[Symmetry] = field(default_factory=list)
+    has_jumps: bool = False
 
     @classmethod
     def of(cls, optima: Optima, finished: bool) -> Findings:
@@ -73,9 +74,9 @@ class Findings:
             optima.symmetries
             and all(landscape.has_symmetry(one, best.top.point) for one in optima.symmetries[1:])
         ):
-            return cls(list(map(optima.ridge_of, modes)), summary)
+            return cls(list(map(optima.ridge_of, modes)), summary, has_jumps=optima.has_jumps)
         originals = dict.fromkeys(mode.original for mode in modes)
-        return cls(list(map(optima.ridge_of, originals)), summary, optima.symmetries)
+        return cls(list(map(optima.ridge_of, originals)), summary, optima.symmetries, optima.has_jumps)
 
 
 def _misfit(residuals: Array) -> tuple[float, float]:

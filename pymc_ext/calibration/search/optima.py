@@ -9,6 +9,7 @@ from scipy.special import softmax
 from scipy.stats import chi2
 
 from pcksurrogate.space import Array, Ellipsoid, Symmetry
+from pymc_ext.calibration.limits import LEAST_RUGGED_CHANCE, MOST_RUGGED_MISFIT
 from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.posterior import Landscape, Linearization, Point, depth
 from pymc_ext.calibration.search.descent import Descent, Goal
@@ -107,7 +108,7 @@ class Optima:
             and residuals[1:] @ residuals[:-1] > options.smooth_residuals * total
             and total > size / 4
         )
-        freedom = max(size - (inputs if fitted is None else fitted), size / 2)
+        freedom = _freedom(residuals, inputs if fitted is None else fitted)
         return bool(size and (smooth or chi2.sf(total, freedom) < options.implausible))
 
     @property
@@ -120,12 +121,23 @@ class Optima:
         return is_low or self.is_poor(self.landscape.residuals(point))
 
     def fits_poorly(self) -> bool:
+        return self.is_poor(self.residuals(), self._fitted())
+
+    def is_rugged_and_misfits(self) -> bool:
+        """Between jumps a basin may be too small for any start, so only a fit within the noise rules out a better."""
+        if not self.has_jumps or len(self.found) < self.landscape.options.rugged_optima:
+            return False
+        residuals = self.residuals()
+        total, freedom = residuals @ residuals, _freedom(residuals, self._fitted())
+        return bool(total > MOST_RUGGED_MISFIT**2 * freedom and chi2.sf(total, freedom) < LEAST_RUGGED_CHANCE)
+
+    def _fitted(self) -> float:
         """An input counts as fitted only as far as the data, and not the prior, fix it."""
         best = self.best
         if best.fitted is None:
             whole = best.top.model.damped(self.landscape.options.prior_curvature).curvature
             best.fitted = float(np.trace(np.linalg.solve(whole, best.top.model.from_data)))
-        return self.is_poor(self.residuals(), best.fitted)
+        return best.fitted
 
     def needs_more_care(self) -> bool:
         """After a poor fit, a better optimum is likelier to exist."""
@@ -302,6 +314,11 @@ class Optima:
         return np.diag(
             np.linalg.inv(optimum.top.model.damped(self.landscape.options.prior_curvature).curvature)
         )
+
+
+def _freedom(residuals: Array, fitted: float) -> float:
+    size = np.count_nonzero(residuals)
+    return max(size - fitted, size / 2)
 
 
 @dataclass(eq=False)
