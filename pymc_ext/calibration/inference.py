@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pcksurrogate.space import MANY_INPUTS
 from pymc_ext.calibration.answering import RunCheck, pool_check, pooled_if_needed, sample_answer
 from pymc_ext.calibration.check import Answer, SimulatorNoise, refusals, runs_to_check
 from pymc_ext.calibration.context import Context
@@ -152,9 +151,7 @@ class RefineAndCheck(Inference):
             return False
         runs, (count, share) = self._long_check, self._next_round
         other, is_last_chance = count + self._runs_to_check(share * error), count + runs > context.left
-        # The largest weights have a say in every one of many variables, and each attempt takes minutes of sampling.
-        is_hasty = context.domain.dimension > MANY_INPUTS and error > options.ready_among_many
-        is_cheaper = runs + options.for_accuracy < other and not is_hasty
+        is_cheaper = runs + options.for_accuracy < other
         if self._may_pool:
             # A pool corrects with as few runs as a check would, and its surrogate learns meanwhile.
             return is_cheaper and runs < min(self._pool_wants, FEWEST_CORRECTED, context.left)

@@ -548,8 +548,6 @@ class Options:
     ready: float = 0.2
     ready_to_correct: float = 0.4
     stricter: float = 0.7
-    # With many inputs, a longer check waits for this error, for as long as it can still be paid for.
-    ready_among_many: float = 0.6
     # The error's fall is judged from this many rounds, as a power of the runs between these two.
     trend_rounds: int = 3
     slowest_decay: float = 0.3

@@ -63,3 +63,23 @@ def test_bent_regions_give_the_moments_of_a_thin_parabola():
     scores = np.array(points[100:]) / [1, 0.01]
     np.testing.assert_allclose(scores.mean(axis=0), 0, atol=0.1)
     np.testing.assert_allclose(scores.std(axis=0), 1, atol=0.1)
+
+
+def test_many_variables_get_their_moments_from_regions_that_no_jump_could_use():
+    size = 50
+    with pm.Model() as model:
+        pm.Normal("x", shape=size)
+    means = np.array([np.full(size, 0.4), np.full(size, -0.2)])
+    mixture = Mixture(np.array([0.5, 0.5]), means, np.array([1.5 * np.eye(size), 2 * np.eye(size)]))
+    step = RegionalDRAM(Regions.of(mixture, np.ones(2), [False] * size), model=model, steps_per_draw=100)
+    compat.begin_chain(step, np.random.default_rng(0), 100, 4000)
+    point, points = model.initial_point(0), []
+    for i in range(-100, 4000):
+        if i == 0:
+            step.stop_tuning()
+        point = step.step(point)[0]
+        points.append(point["x"].copy())
+    x = np.array(points[100:])
+    assert abs(x.mean()) < 0.02 and x.std() == pytest.approx(1, abs=0.015)
+    # A random walk's draws would correlate by over a third.
+    assert np.mean(x[1:] * x[:-1]) < 0.2

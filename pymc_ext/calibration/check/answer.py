@@ -24,6 +24,8 @@ from pymc_ext.samplers import resample
 
 # This share of a check's runs goes to draws by their squared distance from the mean, since those hold the variances.
 FAR_SHARE = 0.35
+# A check gives up on a heavy tail once it has this many times the runs that its errors call for.
+TO_JUDGE_TAIL = 2
 
 
 @dataclass(eq=False)
@@ -73,14 +75,16 @@ class Answer:
         if self.asked or not all(map(of_weights, options)):
             return least
         # A short check often takes a light tail for a heavy one.
-        to_judge_tail = limits.FEWEST_CORRECTED - len(self.rows) if options[0].heavy_tailed else 1
+        variables = self.scores.shape[1]
+        usual = runs_to_check(options[0].error_sd, variables)
+        to_judge_tail = 1.0
+        if options[0].heavy_tailed:
+            to_judge_tail = max(limits.FEWEST_CORRECTED, TO_JUDGE_TAIL * usual) - len(self.rows)
         if options[0].share < limits.LEAST_EFFECTIVE_SHARE or to_judge_tail <= 0:
             return np.inf
-        runs, variables = min(option.shift.runs for option in options), self.scores.shape[1]
+        runs = min(option.shift.runs for option in options)
         # The worst of many variables' estimates is mostly noise, until the check is as long as its errors call for.
-        if variables > MANY_INPUTS and (usual := runs_to_check(options[0].error_sd, variables)) > len(
-            self.rows
-        ):
+        if variables > MANY_INPUTS and usual > len(self.rows):
             runs = min(runs, usual)
         return max(runs - len(self.rows), least, to_judge_tail)
 

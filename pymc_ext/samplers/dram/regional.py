@@ -3,6 +3,7 @@
 One covariance serves only a target that is roughly Gaussian. Here the components of a Gaussian mixture are regions,
 and each has its own (Bai, Craiu and Di Narzo, 2011). The region is an auxiliary variable, so the delayed rejection
 within it is the usual one. Some steps are jumps to a fresh draw of the mixture (Pompe, Holmes and Łatuszyński, 2020).
+With many variables a random walk is too slow, and each other step is one of Crank and Nicolson (Cotter et al., 2013).
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 from numba import njit
 
 from pcksurrogate._support import cached_kernel, compiled
-from pcksurrogate.space import Array
+from pcksurrogate.space import MANY_INPUTS, Array
 from pymc_ext.samplers.bends import bend, straighten
 from pymc_ext.samplers.dram.chain import (
     EVALUATIONS,
@@ -152,14 +153,18 @@ def _advance(
         for _ in range(steps):
             jumps = rng.random() < JUMP_SHARE
             k = _choose(regions.weights if jumps else shares, rng.random())
-            here, first, accepted = current + extra + (-mixture if jumps else np.log(shares[k])), -np.inf, 0
-            for stage in range(1, 2 if jumps else 3):
+            # Any other step is reversible with respect to the mixture.
+            walks = not jumps and size <= MANY_INPUTS
+            here, first, accepted = current + extra + (np.log(shares[k]) if walks else -mixture), -np.inf, 0
+            for stage in range(1, 3 if walks else 2):
                 noise, scale = (first_noise, 1.0) if stage == 1 else (second_noise, second_scale)
                 for i in range(size):
                     noise[i] = scale * rng.standard_normal()
                 _straightened(regions, k, point, work)
-                origin, reach = (regions.means[k], 1.0) if jumps else (work, regions.scales[k])
-                step_from(origin, regions.factors[k], reach, noise, candidate)
+                reach = 1.0 if jumps else regions.scales[k]
+                for i in range(0 if walks else size):
+                    work[i] = regions.means[k, i] + np.sqrt(1 - reach**2) * (work[i] - regions.means[k, i])
+                step_from(work, regions.factors[k], reach, noise, candidate)
                 bend(candidate, regions.means[k], regions.axes[k], regions.shifts[k])
                 new_extra, new_mixture = _locate(regions, candidate, new_z, new_shares, work)
                 if new_extra == -np.inf:
@@ -169,7 +174,7 @@ def _advance(
                 counts[NAN_PROPOSALS] += not value < np.inf
                 if not -np.inf < value < np.inf:
                     continue
-                there = value + new_extra + (-new_mixture if jumps else np.log(new_shares[k]))
+                there = value + new_extra + (np.log(new_shares[k]) if walks else -new_mixture)
                 if stage == 1 or here == -np.inf:
                     first, log_ratio = there, there - here
                 else:
@@ -184,6 +189,7 @@ def _advance(
                     break
             if rate and not jumps:
                 regions.scales[k] *= np.exp(rate * ((accepted == 1) - ACCEPTANCE))
+                regions.scales[k] = regions.scales[k] if walks else min(regions.scales[k], 1.0)
         for i in range(size):
             draws[draw, i] = z[i]
         counts[LOG_DENSITY] = current
