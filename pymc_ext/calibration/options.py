@@ -166,7 +166,7 @@ class Options:
     mass_temperature: float = 3.0
     # After a poor fit the missing mass must fall to this, which takes seven starts that agree rather than four.
     most_missing_if_poor: float = 0.002
-    # A landscape is rugged if it has jumps and this many optima.
+    # A landscape is rugged if it has this many optima, and jumps or dead inputs that can be revived.
     rugged_optima: int = 3
     # A misfit is gross if the residuals' mean square is this many times σ².
     gross_misfit: float = 4.0

@@ -11,6 +11,7 @@ from pymc_ext.calibration.check.refusals import Reason, of_search
 from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.search import Converge, Descent, Differentiate, ExtendProfile, Profile, Search
 from pymc_ext.calibration.search.descent import Goal, box_step
+from pymc_ext.calibration.search.findings import Findings
 from pymc_ext.calibration.search.local_search import FindOptimum, LeavePlateau
 from pymc_ext.calibration.search.optima import BENT, LINEAR, SCANNED, Optima, Optimum
 from pymc_ext.calibration.search.parallel import ConvergeInParallel
@@ -262,6 +263,30 @@ def test_beside_a_gross_misfit_an_optimum_that_fits_a_little_worse_is_a_rival(of
         point = landscape.point_at(np.full(3, place), np.full(len(T), level))
         optima.found.append(Optimum(landscape.linearize(point, np.eye(len(T), 3)), starts))
     assert (missing_mass(optima) < most_missing(optima)) == is_enough
+
+
+@pytest.mark.parametrize(
+    ("misfit", "count", "roughness", "is_refused"),
+    [
+        (2, 3, "jumps", True),
+        (2, 3, "plateau", True),
+        (1, 3, "jumps", False),
+        (2, 2, "jumps", False),
+        (2, 3, "none", False),
+    ],
+)
+def test_no_number_of_starts_vouches_for_a_poor_fit_on_a_rugged_landscape(
+    misfit, count, roughness, is_refused
+):
+    optima = Optima(landscape := landscape_of(np.zeros(len(T))), blocked=int(roughness == "jumps"))
+    slopes = np.eye(len(T), 3) * [1, 1, roughness != "plateau"]
+    for number in range(count):
+        point = landscape.point_at(
+            np.full(3, 0.2 + 0.3 * number), np.full(len(T), SIGMA * (misfit + 9 * number))
+        )
+        optima.found.append(Optimum(landscape.linearize(point, slopes), starts=20))
+    optima.found[1].leads_to = optima.found[0]
+    assert Findings.of(optima, finished=True).summary.finished != is_refused
 
 
 @pytest.mark.parametrize("is_met", [True, False])

@@ -12,7 +12,6 @@ from pymc_ext.calibration.check.comparison import Comparison
 from pymc_ext.calibration.check.refusals import (
     WeightFigures,
     of_box,
-    of_misfit,
     of_unknown_places,
     of_weights,
 )
@@ -101,7 +100,7 @@ class Answer:
             self.resampled = chains_by(weights, len(weights), rng)
 
     def verdict(self, search: SearchSummary, ended: bool = True) -> Verdict:
-        others = [of_misfit(search), of_box(self.cut_off)]
+        others = [of_box(self.cut_off)]
         return judge(
             self.comparison, self._figures, self.sampled, search, *self._unknown, self.noise, ended, others
         )

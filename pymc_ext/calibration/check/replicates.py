@@ -111,7 +111,7 @@ class NoisyAnswer(Answer):
         if (lack_of_fit := refusals.of_lack_of_fit(self.lack_of_fit)) is not None:
             # No number of runs can be promised then.
             weights = replace(weights, runs_needed=0)
-        others = [lack_of_fit, refusals.of_misfit(search), refusals.of_box(self.cut_off)]
+        others = [lack_of_fit, refusals.of_box(self.cut_off)]
         return judge(
             runs, weights, self.sampled, search, self.unchecked, self.open_ridges, None, ended, others
         )

@@ -133,6 +133,7 @@ def judge(
         found = [refusals.of_noise(noise)]
     elif found:
         cure = [MORE_RUNS if search else BETTER_SURROGATE]
+    others = [None if search is None else refusals.of_misfit(search), *others]
     of_draws = list(
         filter(
             None, [*(others if ended else ()), refusals.of_mixing(sampled), refusals.of_divergences(sampled)]

@@ -98,7 +98,7 @@ class Mode:
         """Whether any ground within its region is ruled out."""
         return bool(len(self.support[0].patch.element.points) or self.support[0].patch.sides)
 
-    def fit(self, table: Table, regions: list[Ellipsoid], confirmed: Array, has_jumps: bool) -> None:
+    def fit(self, table: Table, regions: list[Ellipsoid], confirmed: Array, as_piece: bool) -> None:
         """Grow the region around the good runs, and refit if it has new runs. `regions` are all modes'."""
         landscape, target, peak, options = (
             self.landscape,
@@ -128,13 +128,13 @@ class Mode:
         is_recent = options.fewest_to_keep_metric <= len(near) < options.metric_growth * self.metric_rows
         self.metric_rows = self.metric_rows if is_recent else len(near)
         earlier = self.fits if is_recent else []
-        like, earlier = (earlier[0], []) if self.piece and earlier else (None, earlier)
-        self.piece = fit_piece(landscape, samples, region, peak, like) if has_jumps else None
+        of_piece, earlier = (earlier, []) if self.piece else ([], earlier)
+        self.piece = fit_piece(landscape, samples, region, peak, of_piece) if as_piece else None
         if self.piece is None:
             self.fits = fit_outputs(landscape, table, samples, region, peak, essential, earlier)
             self.support = [fit_support(landscape, table, self.fits, peak, essential)]
         else:
-            self.fits = [self.piece.fit]
+            self.fits = self.piece.fits
             self.support = [self.piece.bounding(fit_boundary(table.unit, worked, region))]
             # The search's own slopes may have crossed a jump, which makes the region far too thin.
             self.covariance = _covariance(

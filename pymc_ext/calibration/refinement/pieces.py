@@ -15,9 +15,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from pcksurrogate.element import Samples
-from pcksurrogate.partition import Quadric
+from pcksurrogate.partition import Quadric, on_sides
 from pcksurrogate.space import Array, Ellipsoid
-from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_patch, predict_with
+from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_elements, predict_with
 from pymc_ext.calibration.options import Options, log_decision
 from pymc_ext.calibration.posterior import Landscape, Point, bulk, depth
 from pymc_ext.calibration.sampling import Inflation
@@ -30,7 +30,7 @@ DIFFERENCE = 1e-5
 class Piece:
     """It lies on the upper side of all its `edges`. Smaller jumps within it leave errors, which the `inflation` has."""
 
-    fit: PatchFit
+    fits: list[PatchFit]
     edges: list[Quadric]
     inflation: Inflation
 
@@ -44,14 +44,14 @@ class Piece:
         return replace(support, patch=replace(support.patch, sides=sides))
 
     def jacobian(self, unit: Array) -> Array:
-        outputs = predict_with([self.fit], np.vstack([unit, unit + DIFFERENCE * np.eye(len(unit))]))
+        outputs = predict_with(self.fits, np.vstack([unit, unit + DIFFERENCE * np.eye(len(unit))]))
         return (outputs[1:] - outputs[0]).T / DIFFERENCE
 
 
 def fit_piece(
-    landscape: Landscape, samples: Samples, region: Ellipsoid, peak: Point, like: PatchFit | None
+    landscape: Landscape, samples: Samples, region: Ellipsoid, peak: Point, earlier: list[PatchFit]
 ) -> Piece | None:
-    """None if no run lies beyond a jump that matters. A fit that it is `like` saves time."""
+    """None if no run lies beyond a jump that matters. An `earlier` fit to most of these runs saves time."""
     options, scale = landscape.options, samples.output_scale
 
     def falls_of(outputs: Array) -> Array:
@@ -59,9 +59,11 @@ def fit_piece(
 
     falls = falls_of(samples.outputs)
     inside = _within(samples, np.where(region.radius(samples.unit) < TRAINING_RADIUS, falls, np.inf), options)
-    fit = fit_patch(samples.take(inside), region, like)
-    fit, predicted = replace(fit, rows=np.flatnonzero(inside)[fit.rows]), predict_with([fit], samples.unit)
-    inflation = Inflation.by(fit.errors, scale, peak.outputs + landscape.residuals(peak) * scale)
+    fits = fit_elements(samples.take(inside), region, falls[inside] < bulk(len(peak.unit)), earlier)
+    fits = [replace(fit, rows=np.flatnonzero(inside)[fit.rows]) for fit in fits]
+    predicted = predict_with(fits, samples.unit)
+    errors = np.vstack([fit.errors[on_sides(fit.patch.sides, samples.unit[fit.rows])] for fit in fits])
+    inflation = Inflation.by(errors, scale, peak.outputs + landscape.residuals(peak) * scale)
     expected, misses = falls_of(inflation(predicted)), (samples.outputs - predicted) / scale
     least = np.maximum(options.edge_jump, np.abs(misses).max(axis=1, keepdims=True) / 2)
     signs = np.sign(misses) * (np.abs(misses) > least)
@@ -75,7 +77,7 @@ def fit_piece(
         for short, crossed in islice(_by_first_jump(signs[beyond]), options.most_edges)
     ]
     log_decision("A mode is a piece with %d runs and %d edges.", len(within), len(edges), rule="pieces")
-    return Piece(fit, edges, inflation)
+    return Piece(fits, edges, inflation)
 
 
 def _within(samples: Samples, falls: Array, options: Options) -> Array:

@@ -21,7 +21,7 @@ MULTIPLE = 2.0
 class Inflation:
     """It moves outputs towards the `data`, by these `shares` of the way along the (k, m) `axes` of the errors.
 
-    The axes are in units of the noise's `scale`. For Gaussian noise, that adds a multiple of their covariance to its own.
+    The axes are in units of the noise's `scale`. Gaussian noise thus gains a multiple of the errors' covariance.
     """
 
     data: Array

@@ -18,6 +18,7 @@ class SearchSummary:
     """The figures that `Check` reports. `finished` is False if the runs gave out before the search was satisfied.
 
     The best fit's residuals have the root mean square `misfit`, in σ. A share of their squares is `in_worst_tenth`.
+    A `limit` of 0 means that no number of starts would do.
     """
 
     starts: int
@@ -35,6 +36,7 @@ class Findings:
     """Each of the `modes` is its optimum, and then other points on its ridge.
 
     If the posterior has the simulator's `symmetries`, each also stands for its images, and the first is the identity.
+    It `has_jumps` if a descent has met one.
     """
 
     modes: list[list[Linearization]]
@@ -61,7 +63,7 @@ class Findings:
         starts, missing, limit = (
             sum(o.starts for o in optima.found),
             missing_mass(optima),
-            most_missing(optima),
+            0.0 if optima.is_rugged_and_misfits() else most_missing(optima),
         )
         unseen = unseen_share(
             [optimum.starts for optimum in optima.competitors() if optimum.image_of is None]

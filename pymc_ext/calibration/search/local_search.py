@@ -133,12 +133,7 @@ class LeavePlateau(Task):
         for optimum in sorted(hits, key=lambda optimum: -optimum.value):
             is_low = optimum not in modes or optima.fits_poorly()
             is_due = optimum.revivals + 1 <= options.revivals_per_start * (hits[optimum] - 1)
-            if (
-                is_low
-                and is_due
-                and not optimum.stays_dead
-                and np.linalg.eigvalsh(optimum.top.model.from_data)[0] < 1
-            ):
+            if is_low and is_due and optimum.has_dead_inputs and not optimum.stays_dead:
                 optimum.revivals += 1
                 return cls(optima, optimum, context, rng)
         return None

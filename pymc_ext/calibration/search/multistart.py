@@ -2,7 +2,7 @@
 
 It begins with a design that is spread over the prior. Then `_next_task` decides what idle workers do: test symmetries,
 join optima in one basin, scan a rugged input, start anew, test a connection or screen the box. Last, any run that
-beats every optimum is followed up.
+beats every optimum is followed up. On a rugged landscape it goes on for as long as the best fit misses the data.
 """
 
 from __future__ import annotations
@@ -235,6 +235,8 @@ class Search(Stage):
             log_decision("Following up a run that beats every optimum.")
             self.followed_up = True
             self.begin(FindOptimum(optima, best, self.context))
+        elif optima.is_rugged_and_misfits():
+            self.begin(NewStart(self.candidates, optima))
         else:
             log_decision("The search has finished, with %d optima.", len(optima.found))
             self.finished = True

@@ -59,6 +59,10 @@ class Optimum:
     def original(self) -> Optimum:
         return self if self.image_of is None else self.image_of.original
 
+    @property
+    def has_dead_inputs(self) -> bool:
+        return bool(np.linalg.eigvalsh(self.top.model.from_data)[0] < 1)
+
     def ends(self) -> list[Linearization]:
         """Where its other descents ended."""
         return [*self.connected, *(entry for entry, _ in self.equivalents)]
@@ -108,7 +112,7 @@ class Optima:
             and residuals[1:] @ residuals[:-1] > options.smooth_residuals * total
             and total > size / 4
         )
-        freedom = _freedom(residuals, inputs if fitted is None else fitted)
+        freedom = _freedom(residuals, float(inputs) if fitted is None else fitted)
         return bool(size and (smooth or chi2.sf(total, freedom) < options.implausible))
 
     @property
@@ -124,8 +128,10 @@ class Optima:
         return self.is_poor(self.residuals(), self._fitted())
 
     def is_rugged_and_misfits(self) -> bool:
-        """Between jumps a basin may be too small for any start, so only a fit within the noise rules out a better."""
-        if not self.has_jumps or len(self.found) < self.landscape.options.rugged_optima:
+        """Among jumps or plateaus a basin may be too small for any start, so only a good fit rules out a better."""
+        if len(self.found) < self.landscape.options.rugged_optima:
+            return False
+        if not (self.has_jumps or (self.best.has_dead_inputs and any(o.leads_to for o in self.found))):
             return False
         residuals = self.residuals()
         total, freedom = residuals @ residuals, _freedom(residuals, self._fitted())

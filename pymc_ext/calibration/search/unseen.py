@@ -31,9 +31,7 @@ def missing_mass(optima: Optima, hoped: int = 0) -> float:
 
 
 def most_missing(optima: Optima) -> float:
-    """The missing mass at which the search may end. If it is 0, no number of starts is enough."""
-    if optima.is_rugged_and_misfits():
-        return 0.0
+    """The missing mass at which the search may end."""
     return optima.landscape.options.most_missing_if_poor if optima.needs_more_care() else MOST_MISSING_MASS
 
 
