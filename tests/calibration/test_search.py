@@ -289,6 +289,15 @@ def test_no_number_of_starts_vouches_for_a_poor_fit_on_a_rugged_landscape(
     assert Findings.of(optima, finished=True).summary.finished != is_refused
 
 
+@pytest.mark.parametrize("blocked", [0, 1])
+def test_among_jumps_an_optimum_that_seems_thin_is_still_a_mode(blocked):
+    optima = Optima(landscape := landscape_of(np.zeros(len(T))), blocked=blocked)
+    for place, level, slope, starts in ((0.3, 0, 1, 5), (0.7, SIGMA * np.sqrt(4 / len(T)), 1000, 1)):
+        point = landscape.point_at(np.full(3, place), np.full(len(T), level))
+        optima.found.append(Optimum(landscape.linearize(point, slope * np.eye(len(T), 3)), starts))
+    assert len(optima.modes()) == 1 + blocked and (missing_mass(optima) > 0.03) == blocked
+
+
 @pytest.mark.parametrize("is_met", [True, False])
 def test_modes_pool_their_starts_only_if_a_scan_has_led_from_one_to_the_other(is_met):
     optima = Optima(landscape := landscape_of(np.zeros(len(T))))

@@ -157,10 +157,16 @@ class Optima:
         )
         return [optimum for optimum in self.found if optimum.value >= best.value - deepest]
 
+    def log_mass(self, optimum: Optimum) -> float:
+        """By Laplace's method. Slopes that cross a jump make it seem thin, so there it is as wide as the best."""
+        if not self.has_jumps:
+            return optimum.top.log_mass
+        return max(optimum.top.log_mass, self.best.top.log_mass + optimum.value - self.best.value)
+
     def modes(self) -> list[Optimum]:
         """Those that may hold a share of the posterior or of a variance, the best first."""
         competitors, best, options = self.competitors(), self.best, self.landscape.options
-        masses = softmax([optimum.top.log_mass for optimum in competitors])
+        masses = softmax(list(map(self.log_mass, competitors)))
         is_mode = masses > masses.max() * np.exp(-options.mode_depth)
         if not is_mode.all():
             units = np.array([optimum.top.point.unit for optimum in competitors])

@@ -19,7 +19,9 @@ def missing_mass(optima: Optima, hoped: int = 0) -> float:
     options, hits = optima.landscape.options, hits_of(optima)
     if not hits:
         return float(min(1 / np.expm1(max(hoped, 0.1)), 1))
-    logs = [np.logaddexp.reduce([o.top.log_mass for o in optima.found if o.original is key]) for key in hits]
+    logs = [
+        np.logaddexp.reduce([optima.log_mass(o) for o in optima.found if o.original is key]) for key in hits
+    ]
     weights, counts = softmax(np.array(logs) / options.mass_temperature), np.array(list(hits.values()))
     for _ in range(hoped):
         counts[np.argmax(weights * np.exp(-counts))] += 1
