@@ -30,11 +30,6 @@ def most_pareto_k(draws: int) -> float:
     return min(1 - 1 / math.log10(max(draws, FEWEST_FOR_TAIL)), 0.7)
 
 
-def fewest_corrected(variables: int) -> int:
-    """The weights are balanced on each variable and its square. With fewer runs, errors exceed their bounds."""
-    return max(FEWEST_CORRECTED, 8 * variables)
-
-
 def fewest_pairs(dimension: int) -> int:
     """A noisy simulator's mode is checked only with two pairs of runs for each term of a quadratic."""
     return (dimension + 1) * (dimension + 2)

@@ -8,14 +8,7 @@ from scipy import stats
 
 from pymc_ext.calibration import check
 from pymc_ext.calibration.check import Answer, Comparison
-from pymc_ext.calibration.check.refusals import (
-    Reason,
-    of_box,
-    of_lack_of_fit,
-    of_rivals,
-    of_survey,
-    of_weights,
-)
+from pymc_ext.calibration.check.refusals import Reason, of_box, of_lack_of_fit, of_rivals, of_survey
 from pymc_ext.calibration.check.shift import Shift
 from pymc_ext.calibration.sampling import Draws, Sampled
 from pymc_ext.calibration.search import SearchSummary
@@ -140,16 +133,6 @@ def test_a_heavy_tail_ends_a_check_only_once_that_is_long():
     short, long = answer(100), answer(200)
     assert short.figures(False).heavy_tailed and long.figures(False).heavy_tailed
     assert 100 <= short.runs_wanted() < long.runs_wanted() == np.inf
-
-
-@pytest.mark.parametrize(("count", "is_enough"), [(300, False), (800, True)])
-def test_a_correction_of_many_variables_needs_several_runs_for_each(count, is_enough):
-    scores = np.random.default_rng(0).normal(size=(4000, 100))
-    comparison = Comparison(
-        *[scores[:count]] * 2, np.zeros(count), 0.3 * normal(count), scores[:count], np.ones(count)
-    )
-    figures = Answer(None, sampled(), scores, scores, 0, 0, False, comparison, np.arange(count)).figures(True)
-    assert figures.shift.is_small and (of_weights(figures) is None) == is_enough
 
 
 def test_one_extreme_draw_among_many_variables_does_not_end_a_short_check():

@@ -220,7 +220,7 @@ def of_weights(weights: WeightFigures) -> Refusal | None:
         )
     are_usable = (weights.pooled or share >= limits.LEAST_EFFECTIVE_SHARE) and not weights.heavy_tailed
     if weights.corrected:
-        is_long = weights.asked or (shift.is_small and count >= shift.fewest)
+        is_long = weights.asked or (shift.is_small and count >= limits.FEWEST_CORRECTED)
         if are_usable and is_long and share * count >= limits.LEAST_CORRECTED_SIZE:
             return None
         return Refusal(

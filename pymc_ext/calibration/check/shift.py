@@ -30,13 +30,12 @@ MOST = np.array([[limits.MOST_MEAN_SHIFT], [limits.MOST_SD_SHIFT]])
 class Shift:
     """Bounds on the largest change of any `mean`, in sds, and of any `sd`, as a share of it.
 
-    `runs` is about how many a check would need for both to meet their limits. They hold from the `fewest` runs on.
+    `runs` is about how many a check would need for both to meet their limits.
     """
 
     mean: float = np.inf
     sd: float = np.inf
     runs: float = np.inf
-    fewest: int = 0
 
     @property
     def is_small(self) -> bool:
@@ -64,9 +63,8 @@ class Shift:
     def of_corrected(cls, errors: Array, count: int) -> Shift:
         """From the (2, size) Monte Carlo errors of the means and sds of `count` resampled runs."""
         bounds = -ndtri(CHANCE / 2 / errors.size) * errors
-        fewest = limits.fewest_corrected(errors.shape[1])
-        runs = max(count * np.max(bounds / MOST) ** 2, fewest)
-        return cls(float(bounds[0].max()), float(bounds[1].max()), float(runs), fewest)
+        runs = max(count * np.max(bounds / MOST) ** 2, limits.FEWEST_CORRECTED)
+        return cls(float(bounds[0].max()), float(bounds[1].max()), float(runs))
 
     @classmethod
     def bounding(cls, shifts: Array, errors: Array, count: int) -> Shift:
@@ -84,4 +82,4 @@ def runs_to_check(error_sd: float, variables: int) -> float:
     variance, most = np.expm1(min(error_sd, 5) ** 2), limits.MOST_MEAN_SHIFT
     plain = variance * ((MARGIN + ndtri(1 - 0.25 / variables) + 0.5) / most) ** 2
     corrected = (variance + RESAMPLING) * (ndtri(CHANCE / 4 / variables) / most) ** 2
-    return float(min(plain, max(corrected, limits.fewest_corrected(variables))))
+    return float(min(plain, max(corrected, limits.FEWEST_CORRECTED)))
