@@ -73,9 +73,9 @@ class Answer:
         least = max(limits.FEWEST_FOR_UNSURE - len(self.rows), 0.0) * is_unsure
         if self.asked or not all(map(of_weights, options)):
             return least
-        # A short check often takes a light tail for a heavy one.
         variables = self.scores.shape[1]
         usual = runs_to_check(options[0].error_sd, variables)
+        # A short check often takes a light tail for a heavy one.
         to_judge_tail = 1.0
         if options[0].heavy_tailed:
             to_judge_tail = max(limits.FEWEST_CORRECTED, TO_JUDGE_TAIL * usual) - len(self.rows)

@@ -248,6 +248,14 @@ class Landscape:
         with np.errstate(invalid="ignore"):
             return np.nan_to_num((ahead - behind) / 0.02, posinf=0, neginf=0)
 
+    def falls(self, point: Point, outputs: Array) -> Array:
+        """By how much the log-likelihood of (n, m) outputs lies below the point's own."""
+        return self.target.terms(point.z, point.outputs)[1] - self.target.terms(point.z, outputs)[1]
+
+    def unit_covariance(self, top: Linearization) -> Array:
+        """Laplace's, in the unit cube. Directions that the data leave free are as wide as a uniform prior."""
+        return np.linalg.inv(top.model.damped(self.options.prior_curvature).curvature)
+
     def separations(self, point: Point, outputs: Array) -> Array:
         """How far (n, m) outputs lie from the point's, in nats: half the summed squares, in units of σ."""
         values = self.target.terms(point.z, np.vstack([point.outputs, outputs, 2 * point.outputs - outputs]))[

@@ -76,7 +76,7 @@ class Mode:
     @classmethod
     def around(cls, landscape: Landscape, found: list[Linearization]) -> Mode:
         options, peak = landscape.options, found[0].point
-        covariance = _covariance(found[0], landscape)
+        covariance = landscape.unit_covariance(found[0])
         members = np.array([entry.point.unit for entry in found])
         region = enclose(peak.unit, covariance, members, options.region_margin)
         scale = landscape.noise_scale(peak)
@@ -100,15 +100,10 @@ class Mode:
 
     def fit(self, table: Table, regions: list[Ellipsoid], confirmed: Array, as_piece: bool) -> None:
         """Grow the region around the good runs, and refit if it has new runs. `regions` are all modes'."""
-        landscape, target, peak, options = (
-            self.landscape,
-            self.landscape.target,
-            self.peak,
-            self.landscape.options,
-        )
+        landscape, peak, options = self.landscape, self.peak, self.landscape.options
         worked, deepest = ~table.failed, depth(len(peak.unit))
         unit, outputs = table.unit[worked], table.outputs[worked]
-        falls = target.terms(peak.z, peak.outputs)[1] - target.terms(peak.z, outputs)[1]
+        falls = landscape.falls(peak, outputs)
         owner, radius = owners(regions, unit)
         is_good = (falls < deepest) | confirmed[worked]
         members = (owner == regions.index(self.region)) & (radius < TRAINING_RADIUS) & is_good
@@ -137,9 +132,8 @@ class Mode:
             self.fits = self.piece.fits
             self.support = [self.piece.bounding(fit_boundary(table.unit, worked, region))]
             # The search's own slopes may have crossed a jump, which makes the region far too thin.
-            self.covariance = _covariance(
-                landscape.linearize(peak, self.piece.jacobian(peak.unit)), landscape
-            )
+            top = landscape.linearize(peak, self.piece.jacobian(peak.unit))
+            self.covariance = landscape.unit_covariance(top)
         if len(peak.unit) > MANY_INPUTS:
             neighbours = neighbours_in(landscape.prior_units)
             self.fits = [with_contrasts(fit, samples, neighbours) for fit in self.fits]
@@ -154,7 +148,7 @@ class Mode:
         distances = np.sum(((outputs - peak.outputs) / self.scale) ** 2, axis=1) / 2
         # Correlated errors forgive a smooth difference, which each output's own σ cannot show.
         distances = np.fmin(distances, landscape.separations(peak, outputs)) / depth(len(peak.unit))
-        falls = landscape.target.terms(peak.z, peak.outputs)[1] - landscape.target.terms(peak.z, outputs)[1]
+        falls = landscape.falls(peak, outputs)
         return Samples(unit, outputs, self.scale, looseness(distances)), falls < bulk(len(peak.unit))
 
     def trace(self, posterior: SurrogatePosterior) -> None:
@@ -286,10 +280,6 @@ class Mode:
         shrink = np.minimum(landscape.options.widest_sd / np.sqrt(np.diag(covariance)), 1)
         shrink = np.where(coordinates.bounded, shrink, 1)
         return Mixture(np.ones(1), centre[None], (covariance * np.outer(shrink, shrink))[None])
-
-
-def _covariance(top: Linearization, landscape: Landscape) -> Array:
-    return np.linalg.inv(top.model.damped(landscape.options.prior_curvature).curvature)
 
 
 def _gaussians(ridge: list[Linearization], landscape: Landscape) -> Mixture:

@@ -53,18 +53,14 @@ def fit_piece(
 ) -> Piece | None:
     """None if no run lies beyond a jump that matters. An `earlier` fit to most of these runs saves time."""
     options, scale = landscape.options, samples.output_scale
-
-    def falls_of(outputs: Array) -> Array:
-        return landscape.target.terms(peak.z, peak.outputs)[1] - landscape.target.terms(peak.z, outputs)[1]
-
-    falls = falls_of(samples.outputs)
+    falls = landscape.falls(peak, samples.outputs)
     inside = _within(samples, np.where(region.radius(samples.unit) < TRAINING_RADIUS, falls, np.inf), options)
     fits = fit_elements(samples.take(inside), region, falls[inside] < bulk(len(peak.unit)), earlier)
     fits = [replace(fit, rows=np.flatnonzero(inside)[fit.rows]) for fit in fits]
     predicted = predict_with(fits, samples.unit)
     errors = np.vstack([fit.errors[on_sides(fit.patch.sides, samples.unit[fit.rows])] for fit in fits])
     inflation = Inflation.by(errors, scale, peak.outputs + landscape.residuals(peak) * scale)
-    expected, misses = falls_of(inflation(predicted)), (samples.outputs - predicted) / scale
+    expected, misses = landscape.falls(peak, inflation(predicted)), (samples.outputs - predicted) / scale
     least = np.maximum(options.edge_jump, np.abs(misses).max(axis=1, keepdims=True) / 2)
     signs = np.sign(misses) * (np.abs(misses) > least)
     beyond = ~inside & signs.any(axis=1) & (expected < options.edge_depth)

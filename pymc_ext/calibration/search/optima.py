@@ -323,9 +323,7 @@ class Optima:
         return bool(heights.min() >= min(heights[0], heights[-1]) - shallow)
 
     def _variances(self, optimum: Optimum) -> Array:
-        return np.diag(
-            np.linalg.inv(optimum.top.model.damped(self.landscape.options.prior_curvature).curvature)
-        )
+        return np.diag(self.landscape.unit_covariance(optimum.top))
 
 
 def _freedom(residuals: Array, fitted: float) -> float:
