@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 from benchmarks.common import RESULTS
 
 FACTOR, LENGTH, BOUNDS = 1.8, 0.3, (0.02, 50, "log")
-# Cells along each side of a zone, and the steps of each reference chain.
-CELLS, STEPS = 2, 400_000
+# Cells along each side of a zone, and the number of reference chains, with the draws of each.
+CELLS, CHAINS, DRAWS = 2, 4, 2000
 
 
 @njit(cache=True, fastmath=True)
@@ -46,6 +46,24 @@ def _heads(k, recharge):
     return h[:size]
 
 
+@njit(cache=True, fastmath=True)
+def _adjoint_gradient(k, heads, sources):
+    """Of the sum of `sources` times `heads`, by each cell's log conductivity. The flow equations are self-adjoint."""
+    rows, columns = k.shape
+    h, adjoint = heads.reshape(columns, rows).T, _heads(k, sources).reshape(columns, rows).T
+    gradient = np.zeros_like(k)
+    for j in range(columns):
+        for i in range(rows):
+            gradient[i, j] -= 2 * k[i, j] * h[i, j] * adjoint[i, j] * (j == 0)
+            for there in ((i + 1, j), (i, j + 1)):
+                if there[0] < rows and there[1] < columns:
+                    link = 2 / (1 / k[i, j] + 1 / k[there])
+                    change = link**2 / 2 * (h[i, j] - h[there]) * (adjoint[i, j] - adjoint[there])
+                    gradient[i, j] -= change / k[i, j]
+                    gradient[there] -= change / k[there]
+    return gradient
+
+
 @dataclass
 class Aquifer:
     """Zones of log-normal conductivity under even recharge and one well, with the heads read in a few cells.
@@ -72,7 +90,10 @@ class Aquifer:
         self.observed = clean + self.sigma * rng.standard_normal(self.readings)
 
     def __call__(self, k):
-        return _heads(k.reshape(self.shape).repeat(CELLS, 0).repeat(CELLS, 1), self.recharge)[self.read]
+        return _heads(self._cells(k), self.recharge)[self.read]
+
+    def _cells(self, k):
+        return k.reshape(self.shape).repeat(CELLS, 0).repeat(CELLS, 1)
 
     @property
     def bounds(self):
@@ -82,42 +103,58 @@ class Aquifer:
     def residuals(self, white):
         return (self(np.exp(self.root @ white)) - self.observed) / self.sigma
 
+    def log_posterior(self, white):
+        """With its gradient."""
+        cells = self._cells(np.exp(self.root @ white))
+        heads, sources = _heads(cells, self.recharge), np.zeros(cells.size)
+        misses = (heads[self.read] - self.observed) / self.sigma
+        sources[self.read] = -misses / self.sigma
+        by_cells = _adjoint_gradient(cells, heads, sources.reshape(cells.shape, order="F"))
+        by_zones = by_cells.reshape(self.shape[0], CELLS, self.shape[1], CELLS).sum(axis=(1, 3))
+        return -(misses @ misses + white @ white) / 2, by_zones.ravel() @ self.root - white
+
     @cached_property
     def exact(self):
-        """The means and sds of the logarithms, from a long chain on the simulator itself. They are kept on disk."""
-        path = RESULTS / "fields" / f"{zlib.crc32(self.observed.round(9).tobytes())}.npy"
+        """The means and sds of the logarithms, from chains on the simulator itself. They are kept on disk."""
+        path = RESULTS / "fields" / f"hmc-{zlib.crc32(self.observed.round(9).tobytes())}.npy"
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
-            logs = self._chain() @ self.root.T
-            np.save(path, [logs.mean(axis=0), logs.std(axis=0)])
-        return np.load(path)
+            np.save(path, [self._chain(seed) @ self.root.T for seed in range(CHAINS)])
+        logs = np.load(path)
+        mean, sd = logs.mean(axis=(0, 1)), logs.std(axis=(0, 1))
+        if (worst := np.max(logs.mean(axis=1).std(axis=0, ddof=1) / sd) / np.sqrt(CHAINS)) > 0.07:
+            raise RuntimeError(f"The reference chains leave a mean uncertain by {worst:.2f} sd. Raise DRAWS.")
+        return mean, sd
 
     def errors(self, logs):
         """The worst error of a mean, in sds, and the worst relative error of an sd, for (n, d) logarithms."""
         mean, sd = self.exact
         return np.max(np.abs(logs.mean(axis=0) - mean) / sd), np.max(np.abs(logs.std(axis=0) / sd - 1))
 
-    def _chain(self):
-        """Crank-Nicolson steps about Laplace's approximation (Pinski et al., 2015). The bounds lie 6.6 sds out."""
-        rng, size = np.random.default_rng(0), len(self.root)
+    def _chain(self, seed):
+        """Hamiltonian Monte Carlo, with Laplace's approximation as its metric. The bounds lie 6.6 sds out."""
+        rng, size = np.random.default_rng(seed), len(self.root)
         fit = least_squares(lambda white: np.append(self.residuals(white), white), np.zeros(size))
         root = np.linalg.cholesky(np.linalg.inv(fit.jac.T @ fit.jac))
-
-        def excess(u):
-            misses = self.residuals(white := fit.x + root @ u)
-            return (u @ u - misses @ misses - white @ white) / 2
-
-        u, step, kept = np.zeros(size), 0.3, []
-        here = excess(u)
-        for i in range(STEPS):
-            there = excess(trial := np.sqrt(1 - step**2) * u + step * rng.standard_normal(size))
-            if accepted := there - here > -rng.exponential():
-                u, here = trial, there
-            if i < STEPS // 20:
-                step = min(step * np.exp(0.01 * (accepted - 0.3)), 1.0)
-            elif i % 10 == 0:
-                kept.append(u)
-        return fit.x + np.array(kept) @ root.T
+        here, step, kept = (fit.x, *self.log_posterior(fit.x)), 0.1, []
+        for i in range(-DRAWS // 10, DRAWS):
+            # Now and then a short step leads out of a narrow place, where the usual one is always rejected.
+            length = step * rng.choice([1, 1, 0.6, 0.3])
+            (white, height, gradient), momentum = here, rng.standard_normal(size)
+            energy = momentum @ momentum / 2 - height
+            for _ in range(int(rng.uniform(1, 2.5) / length) + 1):
+                momentum += length / 2 * gradient @ root
+                height, gradient = self.log_posterior(white := white + length * root @ momentum)
+                momentum += length / 2 * gradient @ root
+                if (gain := energy + height - momentum @ momentum / 2) < -1000:
+                    break
+            if accepted := gain > -rng.exponential():
+                here = white, height, gradient
+            if i < 0:
+                step *= np.exp(0.1 * (accepted - 0.85))
+            else:
+                kept.append(here[0])
+        return np.array(kept)
 
     def ensemble_smoother(self, runs, rng, passes=6):
         """ES-MDA (Emerick and Reynolds, 2013), with this many runs in all. It gives (n, d) logarithms."""
