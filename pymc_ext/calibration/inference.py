@@ -54,8 +54,9 @@ class RefineAndCheck(Inference):
     sampler_failures: int = 0
     errors: list[tuple[int, float]] = field(default_factory=list)
     uncertainty: Uncertainty = field(default=None)  # type: ignore[assignment]
-    # After a check has failed, a longer one is tried only when the rounds have made this many runs in all.
+    # After a check has failed, a longer one, or the pool, is tried only when the rounds have made so many runs in all.
     next_long_check: int = 0
+    next_pooled_check: int = 0
     # So many ends of the marginals were open when they were last probed.
     open_ends: int = 0
 
@@ -128,7 +129,7 @@ class RefineAndCheck(Inference):
         pool = self.refinement.pool
         if pool is None or self.uncertainty.at_edges + pool.misplaced > MOST_HIDDEN_MASS:
             return np.inf
-        return pool.runs_wanted
+        return max(pool.runs_wanted, min(self.next_pooled_check - self.refinement.runs, self._spare))
 
     @property
     def _pool_is_ready(self) -> bool:
@@ -330,4 +331,6 @@ class RefineAndCheck(Inference):
             return None
         self.ready = min(self.ready, self.uncertainty.error * options.stricter)
         self.next_long_check = self.refinement.runs + 1
+        self.next_pooled_check = int(options.pool_growth * self.refinement.runs)
+        self.refinement.follow(answer.sampled.draws.pooled)
         return self._begin_round()

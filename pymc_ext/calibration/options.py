@@ -54,6 +54,8 @@ class Options:
     turns: bool = _rule()
     # Screen the whole box with a rough surrogate, for further starts.
     screening: bool = _rule()
+    # Begin one descent from a mode, with one of its inputs moved far away.
+    hops: bool = _rule()
     # Ask for more starts while the best fit is poor.
     stricter_after_poor_fit: bool = _rule()
 
@@ -84,6 +86,10 @@ class Options:
     probe_ends: bool = _rule()
     # With a long check, judge what is hidden by what fresh runs found, rather than by the surrogate's error bars.
     measured_shortfall: bool = _rule()
+
+    # ---- Optional rules of the sampling
+    # Where SMC and the chains disagree, or the chains mix slowly, compare them with adaptive importance sampling.
+    importance_sampling: bool = _rule()
 
     # ---- Workers
     # Up to this many workers share one batch size, and so one result. One descent keeps about as many busy.
@@ -343,6 +349,16 @@ class Options:
     starts_before_screening: int = 4
     screening_growth: float = 1.3
 
+    # ---- The search: hops
+    # They are made from this many modes. Each input is moved to these quantiles of its prior, if they differ from its
+    # own by this much, in at most this many runs.
+    hopping_modes: int = 2
+    hop_quantiles: tuple[float, ...] = (0.05, 0.35, 0.65, 0.95)
+    least_hop: float = 0.2
+    most_hops: int = 30
+    # A run is promising if it lies below the mode by less than this share of what the slopes foretell.
+    hop_share: float = 0.3
+
     # ---- Profiles
     # They go this far down, which is enough to cross a pass to a further part of the posterior.
     profile_depth: float = 10.0
@@ -529,6 +545,15 @@ class Options:
     sampling_efforts: tuple[int, ...] = (2, 3)
     # The later efforts are made only if the draws miss a limit of trust, and by less than this factor.
     within_reach: float = 2.5
+    # Importance sampling serves up to this many variables. A round has this many draws, in these shares from its own
+    # mixture and from the refinement's. A point counts in the next fit at most this many times. This many are kept
+    # for each chain, if all together are worth this many equal ones.
+    most_importance_variables: int = 20
+    importance_draws: int = 50_000
+    importance_shares: tuple[float, float] = (0.85, 0.15)
+    importance_copies: float = 4.0
+    importance_kept: int = 2500
+    least_importance_size: int = 400
     # DRAM has at most this many regions for each mode, and in all. They are fitted this many times over.
     most_regions: tuple[int, int] = (20, 120)
     mixture_fits: int = 5
@@ -548,6 +573,8 @@ class Options:
     ready: float = 0.2
     ready_to_correct: float = 0.4
     stricter: float = 0.7
+    # Or else the runs of the rounds must grow by this one, before their pool is tried again.
+    pool_growth: float = 1.25
     # The error's fall is judged from this many rounds, as a power of the runs between these two.
     trend_rounds: int = 3
     slowest_decay: float = 0.3

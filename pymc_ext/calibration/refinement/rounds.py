@@ -16,10 +16,10 @@ from pymc_ext.calibration.options import log_decision
 from pymc_ext.calibration.refinement.modes import Mode
 from pymc_ext.calibration.refinement.shortfall import Shortfall, log_ratios
 from pymc_ext.calibration.refinement.uncertainty import Uncertainty, assess, expected_error, near_boundary
-from pymc_ext.calibration.sampling import Cover, Patches, SurrogatePosterior
+from pymc_ext.calibration.sampling import Cover, Patches, SurrogatePosterior, owners
 from pymc_ext.calibration.search import Findings
 from pymc_ext.calibration.tasks import Batch, Step, Task, Wait
-from pymc_ext.samplers import NoMass, resample
+from pymc_ext.samplers import Mixture, NoMass, resample
 
 
 @dataclass(eq=False)
@@ -138,6 +138,18 @@ class Refinement:
         return assess(
             self.modes, regions, self.posterior, ratios, self.wrongly_ruled_out, self.shortfall, survey
         )
+
+    def follow(self, z: Array) -> None:
+        """Let the next particles also start from these draws, which may have reached a tail that the last did not."""
+        landscape = self.context.landscape
+        points, owner = landscape.coordinates.from_z(z), owners(self.regions, landscape.target.unit(z))[0]
+        for number, mode in enumerate(self.modes):
+            if mode.learned is not None and len(own := points[owner == number]) > len(z) / (
+                4 * len(self.regions)
+            ):
+                mode.learned = Mixture.joined(
+                    [mode.learned, Mixture.fit(own, self.rng, start=mode.learned)], [1, 1]
+                )
 
     def let_jumps_in(self) -> bool:
         """Until the next fit, rule out only where runs fail. Return whether that changes anything.

@@ -17,7 +17,11 @@ from pymc_ext.calibration.posterior import Builder
 from pymc_ext.calibration.sampling.chains import Chains
 from pymc_ext.calibration.sampling.cover import Cover
 from pymc_ext.calibration.sampling.draws import CHAINS, Draws, Sample
+from pymc_ext.calibration.sampling.importance import IMPORTANCE, run_importance
 from pymc_ext.samplers import Mixture, anneal_from
+
+# These are Markov chains. The other samplers move a population, and are too much alike to vouch for each other.
+CHAINED = frozenset(["dram", "nuts", "nutpie"])
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,8 @@ class Sampled:
     def pair(self) -> str:
         """The two samplers' names, for a message."""
         return " and ".join(
-            name if name == "nutpie" else name.upper() for name in (self.draws.sampler, self.rival)
+            name if name in ("nutpie", IMPORTANCE) else name.upper()
+            for name in (self.draws.sampler, self.rival)
         )
 
 
@@ -65,9 +70,12 @@ def sample_posterior(
     samples = {"smc": particles, chained: chains.run(chained, particles, size, 1)}
 
     def best() -> Sampled:
-        pairs = {pair: samples[pair[0]].distance(samples[pair[1]]) for pair in combinations(samples, 2)}
+        # Importance sampling has started from SMC's particles, and so takes their place.
+        rivals = [name for name in samples if name != "smc" or sampler == "smc" or IMPORTANCE not in samples]
+        unlike = (pair for pair in combinations(rivals, 2) if CHAINED.intersection(pair))
+        pairs = {pair: samples[pair[0]].distance(samples[pair[1]]) for pair in unlike}
         # SMC's draws are returned only if they are asked for.
-        for name in [sampler] if sampler != "auto" else list(samples)[1:]:
+        for name in [sampler] if sampler != "auto" else [name for name in samples if name in CHAINED]:
             distance, pair = min((distance, pair) for pair, distance in pairs.items() if name in pair)
             kept, rounding = samples[name].thinned(draws, rng)
             found = Sampled(kept, evidences, distance, pair[pair[0] == name], rounding)
@@ -80,7 +88,17 @@ def sample_posterior(
         mixed = r_hat < options.well_mixed and effective > options.least_effective_share * CHAINS * draws
         return found.disagreement < options.good_agreement * MOST_DISAGREEMENT and (mixed or draws < size)
 
+    def weigh(effort: int) -> Sample:
+        """Even a sample whose weights are too uneven to count shows the chains where their proposals are lacking."""
+        weighted, worth = run_importance(cover, list(samples.values()), effort, rng, options)
+        if worth >= options.least_importance_size:
+            samples[IMPORTANCE] = weighted
+        return weighted
+
     found = best()
+    may_weigh = (
+        options.importance_sampling and cover.posterior.target.size <= options.most_importance_variables
+    )
     for effort in options.sampling_efforts if thorough else ():
         is_close = (
             1 < max(found.excess_of_mixing, found.disagreement / MOST_DISAGREEMENT) < options.within_reach
@@ -88,20 +106,30 @@ def sample_posterior(
         if is_good(found) or (effort > options.sampling_efforts[0] and not is_close):
             break
         log_decision(
-            "The samplers are %.2f apart, with an R-hat of %.3f.", found.disagreement, found.draws.mixing[0]
+            "The samplers are %.2f apart, with an R-hat of %.3f.",
+            found.disagreement,
+            found.draws.mixing[0],
+            rule="importance_sampling" if may_weigh else None,
         )
+        earlier = weigh(effort) if may_weigh else samples[chained]
+        if is_good(found := best()):
+            break
         if sampler == "auto" and chains.suit_gradients() and "nuts" not in samples:
             samples["nuts"] = chains.run("nuts", samples[chained], size, 1)
         else:
-            samples[chained] = chains.run(chained, samples[chained], size, effort**2)
-        if not is_good(found := best()):
+            samples[chained] = chains.run(chained, earlier, size, effort**2)
+        if is_good(found := best()):
+            break
+        if may_weigh and sampler != "smc":
+            weigh(effort)
+        else:
             seen = [
                 Mixture.fit(sample.points[:: len(sample.points) // size], rng, start=cover.first_guess)
                 for sample in samples.values()
             ]
             wider = replace(cover, mixture=Mixture.joined([cover.mixture, *seen], np.ones(1 + len(seen))))
             samples["smc"], evidences = run_smc(wider, size, effort, rng, options)
-            found = best()
+        found = best()
     z = cover.dealt_out(found.draws.pooled, rng).reshape(found.draws.z.shape)
     return replace(found, draws=replace(found.draws, z=z, folded_mixing=found.draws.mixing))
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
-from pcksurrogate.space import MANY_INPUTS, Array
+from pcksurrogate.space import MANY_INPUTS
 from pcksurrogate.surrogate import packed_form
 from pymc_ext.calibration.options import Options
 from pymc_ext.calibration.posterior import Builder
@@ -16,7 +16,7 @@ from pymc_ext.calibration.sampling.cover import Cover
 from pymc_ext.calibration.sampling.draws import CHAINS, Draws, Sample
 from pymc_ext.calibration.sampling.steps import drive, run_nutpie
 from pymc_ext.model import ReusableModel
-from pymc_ext.samplers import Mixture, repeatable_rounding
+from pymc_ext.samplers import repeatable_rounding
 from pymc_ext.samplers.dram import RegionalDRAM, Regions
 
 
@@ -85,42 +85,29 @@ class Chains:
         return self._posterior.model(self._builder, ReusableModel)
 
     def _run_dram(self, earlier: Sample, draws: int, effort: int) -> Sample:
-        """A first, short run adapts the regions to what the chains themselves find."""
+        """A first, short run adapts the regions to what the chains themselves find.
+
+        They visit small modes and tails more often than their mass warrants, as far as the `earlier` sample does.
+        """
         options, target, coordinates = self._options, self._posterior.target, self._posterior.coordinates
-        fixed, each = options.dram_steps
+        cover, (fixed, each) = self._cover, options.dram_steps
         # Along most of many inputs the posterior is as plain as the proposals.
         directions = target.size - max(target.domain.dimension - MANY_INPUTS, 0)
-        points, starts = earlier.points, earlier.draws.pooled[self._rng.choice(len(earlier.points), CHAINS)]
+        points, weights = earlier.points, earlier.weights / earlier.weights.mean()
+        starts = earlier.draws.pooled[self._rng.choice(len(points), CHAINS)]
         for count in (draws // 2, options.dram_surplus * draws):
-            mixture, lifts = self._regions(points)
+            mixture = cover.fitted(points, self._rng, options)
+            shares = mixture.shares(points)[0] + 1e-9
+            lifts = np.tile(shares.sum(axis=1) / (shares @ weights), len(cover.symmetries))
+            mixture = cover.with_images(mixture)
             regions = Regions.of(mixture, lifts, coordinates.bounded)
             step = self._dram = self._dram or RegionalDRAM(
                 regions, model=self._model, initial_point=target.start
             )
             step.regions, step.steps_per_draw = regions, effort * int(fixed + each * directions)
             sample = self._sample(drive(step, "dram", target, starts, options.dram_tuning, count, self._rng))
-            own, starts = sample.points, sample.draws.z[:, -1]
-            points = np.vstack([own, points[:: -(-len(points) // len(own))]])
-        return replace(sample, weights=1 / (lifts @ mixture.shares(own)[0]))
-
-    def _regions(self, points: Array) -> tuple[Mixture, Array]:
-        """A mixture with some components for each mode, and the lift of each."""
-        cover, size = self._cover, points.shape[1]
-        each, in_all = self._options.most_regions
-        modes = cover.locate(points)[1]
-        numbers, counts = np.unique(modes, return_counts=True)
-        # A mode with a few points has no shape yet. The broad components of the others, or its start, must serve.
-        numbers, counts = (part[counts >= min(size + 2, counts.max())] for part in (numbers, counts))
-        most = np.minimum(
-            counts // (size**2 + 10), min(each, in_all // (len(numbers) * len(cover.symmetries)))
-        )
-        mixtures = []
-        for number, limit in zip(numbers, most, strict=True):
-            mixture = cover.first_guess
-            # EM is slow to make components as thin as a ridge is.
-            for _ in range(self._options.mixture_fits if limit > 1 else 1):
-                mixture = Mixture.fit(points[modes == number], self._rng, max(limit, 1), mixture)
-            assert mixture is not None
-            mixtures.append(mixture)
-        lifts = np.repeat(cover.lifts[numbers], [len(mixture.weights) for mixture in mixtures])
-        return cover.with_images(Mixture.joined(mixtures, counts)), np.tile(lifts, len(cover.symmetries))
+            sample = replace(sample, weights=1 / (lifts @ mixture.shares(sample.points)[0]))
+            starts, kept = sample.draws.z[:, -1], slice(None, None, -(-len(points) // len(sample.points)))
+            points = np.vstack([sample.points, points[kept]])
+            weights = np.append(sample.weights / sample.weights.mean(), weights[kept])
+        return sample

@@ -72,6 +72,25 @@ class Cover:
         numbers = rng.permuted(np.tile(np.arange(count), (-(-len(z) // count), 1)), axis=1).ravel()[: len(z)]
         return coordinates.to_z(self._mapped(self.folded(coordinates.from_z(z)), numbers, self.symmetries))
 
+    def fitted(self, points: Array, rng: np.random.Generator, options: Options) -> Mixture:
+        """A mixture that follows these points closely, with some components for each mode."""
+        size, (each, in_all), modes = points.shape[1], options.most_regions, self.locate(points)[1]
+        numbers, counts = np.unique(modes, return_counts=True)
+        # A mode with a few points has no shape yet. The broad components of the others, or its start, must serve.
+        numbers, counts = (part[counts >= min(size + 2, counts.max())] for part in (numbers, counts))
+        most = np.minimum(
+            counts // (size**2 + 10), min(each, in_all // (len(numbers) * len(self.symmetries)))
+        )
+        mixtures = []
+        for number, limit in zip(numbers, most, strict=True):
+            mixture = self.first_guess
+            # EM is slow to make components as thin as a ridge is.
+            for _ in range(options.mixture_fits if limit > 1 else 1):
+                mixture = Mixture.fit(points[modes == number], rng, max(limit, 1), mixture)
+            assert mixture is not None
+            mixtures.append(mixture)
+        return Mixture.joined(mixtures, counts)
+
     def with_images(self, mixture: Mixture) -> Mixture:
         images = [mixture.mapped(*self._affine(symmetry)) for symmetry in self.symmetries[1:]]
         return Mixture.joined([mixture, *images], np.ones(len(self.symmetries)))

@@ -21,6 +21,7 @@ from pymc_ext.calibration.search.descent import Descent
 from pymc_ext.calibration.search.earlier import regression_jacobian, stand_ins
 from pymc_ext.calibration.search.equivalents import TestConnection
 from pymc_ext.calibration.search.findings import Findings
+from pymc_ext.calibration.search.hopping import Hop
 from pymc_ext.calibration.search.local_search import FindOptimum, LeavePlateau
 from pymc_ext.calibration.search.optima import Optima, Optimum
 from pymc_ext.calibration.search.scans import Scan
@@ -150,7 +151,7 @@ class Search(Stage):
                 optimum.screened = 0.0
         unscreened = options.screening and (not modes or self.screened_modes < len(modes))
         by_screening = unscreened and not context.has_many_workers and not candidates.has_earlier_start
-        to_come = len(self._under_way(NewStart)) + by_screening
+        to_come = len(self._under_way(NewStart, Hop)) + by_screening
         # Many workers would at once begin all the starts that a poor fit asks for, though the first may mend it.
         is_early = context.has_many_workers and missing_mass(optima) > MOST_MISSING_MASS
         wants_start = missing_mass(optima, to_come) > (
@@ -185,10 +186,14 @@ class Search(Stage):
         )
         if is_doubtful and (task := LeavePlateau.due(optima, context, candidates.rng)):
             return task
+        # After a screening, which may spare it. Many workers would idle meanwhile.
+        may_hop = options.hops and (not unscreened or (context.has_many_workers and not optima.fits_poorly()))
+        if may_hop and (task := Hop.due(optima, context)):
+            return task
         if wants_start and len(self._under_way(NewStart)) < options.most_starts_at_once:
             return NewStart(candidates, optima)
         # The rest waits for the starts, lest a better optimum make it useless. After a good fit, none is likely.
-        if self._under_way(NewStart):
+        if self._under_way(NewStart, Hop):
             is_settled = context.has_many_workers and not optima.fits_poorly() and not optima.other_fits()
             return self._screen(len(modes)) if unscreened and is_settled else None
         # Screening goes last, since it learns from all runs before it.

@@ -50,6 +50,8 @@ class Optimum:
     # How often its dead inputs have been revived again, and whether they then had no effect at any value.
     revivals: int = 0
     stays_dead: bool = False
+    # Whether each of its inputs has been moved far away, to find a start.
+    has_hopped: bool = False
 
     @property
     def value(self) -> float:
