@@ -16,7 +16,7 @@ from benchmarks.yardstick.trial import FIRST_SEED_ASIDE, KIND, NEED_TABLES, SET_
 
 BUDGET, LARGER_BUDGET = 1000, 3000
 # No rule was written for the seeds that begin at these.
-FIRST_SEED_TO_ABLATE, FIRST_LARGER_SEED = 100, 2200
+FIRST_SEED_TO_ABLATE, FIRST_LARGER_SEED = 100, 2300
 
 
 def jobs(numbers, aside=False):

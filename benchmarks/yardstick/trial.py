@@ -23,7 +23,7 @@ KINDS = {
 }
 KIND = {name: kind for kind, names in KINDS.items() for name in names.split()}
 # Never tune on these models, nor on any seed from this one on.
-SET_ASIDE, FIRST_SEED_ASIDE = ("rat43", "adsorption", "ponds", "lockdown", "thin_film", "robot_arm"), 1500
+SET_ASIDE, FIRST_SEED_ASIDE = ("rat43", "adsorption", "ponds", "lockdown", "thin_film", "robot_arm"), 1600
 NEED_TABLES = (*published.MODELS, "rat43", "hbv", "k2_24", "theoph")
 # The simulator is run on this many draws, to rank the truth's likelihood.
 CHAINS = 400

@@ -351,11 +351,11 @@ class Options:
 
     # ---- The search: hops
     # They are made from this many modes. Each input is moved to these quantiles of its prior, if they differ from its
-    # own by this much, in at most this many runs.
+    # own by this much. That takes at most this many runs for each input, and this many in all.
     hopping_modes: int = 2
     hop_quantiles: tuple[float, ...] = (0.05, 0.35, 0.65, 0.95)
     least_hop: float = 0.2
-    most_hops: int = 30
+    hop_runs: tuple[int, int] = (3, 30)
     # A run is promising if it lies below the mode by less than this share of what the slopes foretell.
     hop_share: float = 0.3
 

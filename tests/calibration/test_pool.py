@@ -133,3 +133,21 @@ def test_a_pool_that_falls_short_still_gives_the_draws_and_is_not_trusted(monkey
     ).check
     assert not check.trusted and check.corrected and "The correction rests on few draws" in check.reason
     assert check.draws * check.effective_share >= 100
+
+
+@pytest.mark.filterwarnings("ignore::pymc_ext.CalibrationWarning")
+def test_a_pool_that_was_refused_is_tried_again_only_after_more_rounds(monkeypatch):
+    runs, tries = [], [0]
+
+    def uncovered(pool, points):
+        tries.append(len(runs))
+        assert tries[-1] > tries[-2] + 10 or len(runs) > 450
+        return 1.0
+
+    monkeypatch.setattr(Job, "options", Options(longer_checks=False, runs_before_pooling=(5, 5)))
+    for name, value in {"uncovered": uncovered, "runs_wanted": 0.0, "misplaced": 0.0}.items():
+        monkeypatch.setattr(Pool, name, value)
+    data = 2 * np.exp(-0.7 * TIME) + SIGMA * (-1.0) ** np.arange(len(TIME))
+    arguments = {"a": (0, 5), "k": (0, 3)}, data, SIGMA, 550
+    px.calibrate(lambda x: runs.append(x) or rough(x), *arguments, random_seed=0, progress=False)
+    assert len(tries) > 2

@@ -50,7 +50,8 @@ class Hop(Task):
         falls = moves**2 / np.diag(landscape.unit_covariance(self.origin)) / 2
         is_far = (np.abs(shares - ranks) > options.least_hop) & (falls > options.shallow)
         # If there are too many, those of the inputs that the data fix least go first.
-        rows, axes = np.argwhere(is_far)[np.argsort(falls[is_far], kind="stable")[: options.most_hops]].T
+        most = min(options.hop_runs[0] * self.context.directions, options.hop_runs[1])
+        rows, axes = np.argwhere(is_far)[np.argsort(falls[is_far], kind="stable")[:most]].T
         if not len(axes):
             return None
         log_decision("Moving each input far from a mode, in %d runs.", len(axes), rule="hops")
@@ -76,7 +77,7 @@ class Hop(Task):
         return Wait(Evaluate.near(landscape, self.leader, best_step), self._descend)
 
     def _fall(self, point: Point, axis: int) -> tuple[float, Array]:
-        """How far below the mode this run would lie if the other inputs followed by the mode's slopes, and their step."""
+        """How far below the mode this run would lie if the other inputs followed by its slopes, and their step."""
         if point.value == -np.inf:
             return 0.0, 0 * point.unit
         descent = Descent.at(self.optima.landscape, point, self.origin.jacobian)

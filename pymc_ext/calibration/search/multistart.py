@@ -1,8 +1,8 @@
 """The search: descents from several starts, until little of the posterior can be missing.
 
 It begins with a design that is spread over the prior. Then `_next_task` decides what idle workers do: test symmetries,
-join optima in one basin, scan a rugged input, start anew, test a connection or screen the box. Last, any run that
-beats every optimum is followed up. On a rugged landscape it goes on for as long as the best fit misses the data.
+join optima in one basin, scan a rugged input, start anew, test a connection, screen the box or hop from a mode. Last,
+any run that beats every optimum is followed up. On a rugged landscape it goes on while the best fit misses the data.
 """
 
 from __future__ import annotations
