@@ -68,7 +68,11 @@ REFUSED = [
     (Reason.MISSING_MODES, {"search": searched((2, 1, 1), 0.9, False)}, "4 starts found 3"),
     (Reason.FEW_STARTS, {"search": searched((2,), 0.9, False)}, "2 of 2 reached"),
     (Reason.UNEXPLAINED_DATA, {"search": replace(searched(), misfit=12, in_worst_tenth=0.8)}, "by 12 times"),
-    (Reason.UNEXPLAINED_DATA, {"search": replace(searched(finished=False), limit=0.0)}, "is rough"),
+    (
+        Reason.UNEXPLAINED_DATA,
+        {"search": replace(searched(finished=False), is_rugged_and_misfits=True)},
+        "is rough",
+    ),
     (Reason.FAILED_DRAWS, {"comparison": failing(normal(60) > 0.8)}, "failed at 13 of 60"),
     (Reason.FAILED_DRAWS, {"comparison": failing(ONE_IN % 3 > 0)}, "failed at 80 of 120"),
     (Reason.FEW_DRAWS, {"comparison": compared(np.zeros(19))}, "19 for the check"),

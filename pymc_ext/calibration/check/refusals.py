@@ -126,7 +126,7 @@ def of_search(search: SearchSummary) -> Refusal | None:
     """Why the search may have missed a better optimum, or a further mode."""
     if search.finished:
         return None
-    if not search.limit:
+    if search.is_rugged_and_misfits:
         return Refusal(
             Reason.UNEXPLAINED_DATA,
             f"A better fit cannot be ruled out: the simulator is rough, {search.starts} starts found "

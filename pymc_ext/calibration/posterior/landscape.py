@@ -117,6 +117,10 @@ class Landscape:
         self.coarse: CoarseModel | None = None
         self._tangents = lru_cache(128)(self._find_tangents)
 
+    @property
+    def has_useful_coarse_model(self) -> bool:
+        return self.coarse is not None and self.coarse.is_useful
+
     def values(self, z: Array, outputs: Array) -> Array:
         """The log posterior that these outputs would give at z; the arguments broadcast by rows."""
         unit = self.target.unit(np.atleast_2d(z))[:, self.varies]

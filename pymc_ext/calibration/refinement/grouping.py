@@ -26,9 +26,8 @@ def fit_outputs(
     A dependence may have been missed, and groups have no breaks, so they must be accurate or beat the other fit.
     """
     options, known = landscape.options, table.has_jacobian
-    is_shaped = landscape.coarse is not None and landscape.coarse.is_useful
     plans = [plan for fit in earlier if isinstance(fit, GroupedFit) for plan in fit.plans]
-    if options.output_groups and not (earlier or is_shaped):
+    if options.output_groups and not (earlier or landscape.has_useful_coarse_model):
         marks = dependence(samples.unit, samples.outputs)
         plans = plan_groups(marks | table.jacobians[known].any(axis=0) if known.any() else marks)
     if not plans:

@@ -108,9 +108,10 @@ class Refinement:
     def _may_fit_pieces(self) -> bool:
         """They rely on pooled rounds, and would lose the shape that a coarse model gives."""
         context, options = self.context, self.context.options
-        is_shaped = context.coarse is not None and context.coarse.is_useful
         is_small = context.target.size <= options.most_pooled_variables
-        return options.pieces and self.has_jumps and is_small and not is_shaped
+        return (
+            options.pieces and self.has_jumps and is_small and not context.landscape.has_useful_coarse_model
+        )
 
     def fit(self) -> None:
         """Fit every mode to the runs that there are now."""

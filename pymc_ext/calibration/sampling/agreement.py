@@ -64,74 +64,103 @@ def sample_posterior(
     thorough: bool = True,
 ) -> Sampled:
     """SMC always runs: it gives the evidence and the chains' starts. More is tried only if it is to be `thorough`."""
-    chains, size = Chains(cover, builder, rng, options), max(draws, options.fewest_particles)
-    chained = sampler if sampler in ("nuts", "nutpie") else "dram"
-    particles, evidences = run_smc(cover, size, 1, rng, options)
-    samples = {"smc": particles, chained: chains.run(chained, particles, size, 1)}
-
-    def best() -> Sampled:
-        # Importance sampling has started from SMC's particles, and so takes their place.
-        rivals = [name for name in samples if name != "smc" or sampler == "smc" or IMPORTANCE not in samples]
-        unlike = (pair for pair in combinations(rivals, 2) if CHAINED.intersection(pair))
-        pairs = {pair: samples[pair[0]].distance(samples[pair[1]]) for pair in unlike}
-        # SMC's draws are returned only if they are asked for.
-        for name in [sampler] if sampler != "auto" else [name for name in samples if name in CHAINED]:
-            distance, pair = min((distance, pair) for pair, distance in pairs.items() if name in pair)
-            kept, rounding = samples[name].thinned(draws, rng)
-            found = Sampled(kept, evidences, distance, pair[pair[0] == name], rounding)
-            if is_good(found):
-                break
-        return found
-
-    def is_good(found: Sampled) -> bool:
-        r_hat, effective = found.draws.mixing
-        mixed = r_hat < options.well_mixed and effective > options.least_effective_share * CHAINS * draws
-        return found.disagreement < options.good_agreement * MOST_DISAGREEMENT and (mixed or draws < size)
-
-    def weigh(effort: int) -> Sample:
-        """Even a sample whose weights are too uneven to count shows the chains where their proposals are lacking."""
-        weighted, worth = run_importance(cover, list(samples.values()), effort, rng, options)
-        if worth >= options.least_importance_size:
-            samples[IMPORTANCE] = weighted
-        return weighted
-
-    found = best()
-    may_weigh = (
-        options.importance_sampling and cover.posterior.target.size <= options.most_importance_variables
-    )
+    samplers = _Samplers(cover, builder, sampler, draws, rng, options)
+    found = samplers.best()
     for effort in options.sampling_efforts if thorough else ():
         is_close = (
             1 < max(found.excess_of_mixing, found.disagreement / MOST_DISAGREEMENT) < options.within_reach
         )
-        if is_good(found) or (effort > options.sampling_efforts[0] and not is_close):
+        if samplers.is_good(found) or (effort > options.sampling_efforts[0] and not is_close):
             break
         log_decision(
             "The samplers are %.2f apart, with an R-hat of %.3f.",
             found.disagreement,
             found.draws.mixing[0],
-            rule="importance_sampling" if may_weigh else None,
+            rule="importance_sampling" if samplers.may_weigh else None,
         )
-        earlier = weigh(effort) if may_weigh else samples[chained]
-        if is_good(found := best()):
-            break
-        if sampler == "auto" and chains.suit_gradients() and "nuts" not in samples:
-            samples["nuts"] = chains.run("nuts", samples[chained], size, 1)
-        else:
-            samples[chained] = chains.run(chained, earlier, size, effort**2)
-        if is_good(found := best()):
-            break
-        if may_weigh and sampler != "smc":
-            weigh(effort)
-        else:
-            seen = [
-                Mixture.fit(sample.points[:: len(sample.points) // size], rng, start=cover.first_guess)
-                for sample in samples.values()
-            ]
-            wider = replace(cover, mixture=Mixture.joined([cover.mixture, *seen], np.ones(1 + len(seen))))
-            samples["smc"], evidences = run_smc(wider, size, effort, rng, options)
-        found = best()
+        found = samplers.try_harder(effort)
     z = cover.dealt_out(found.draws.pooled, rng).reshape(found.draws.z.shape)
     return replace(found, draws=replace(found.draws, z=z, folded_mixing=found.draws.mixing))
+
+
+class _Samplers:
+    """The latest sample of each, by its name."""
+
+    def __init__(
+        self,
+        cover: Cover,
+        builder: Builder,
+        sampler: str,
+        draws: int,
+        rng: np.random.Generator,
+        options: Options,
+    ) -> None:
+        self._cover, self._asked, self._draws, self._rng, self._options = cover, sampler, draws, rng, options
+        self._chains, self._size = Chains(cover, builder, rng, options), max(draws, options.fewest_particles)
+        self._chained = sampler if sampler in CHAINED else "dram"
+        is_small = cover.posterior.target.size <= options.most_importance_variables
+        self.may_weigh = options.importance_sampling and is_small
+        particles, self._evidences = run_smc(cover, self._size, 1, rng, options)
+        self._samples = {"smc": particles}
+        self._samples[self._chained] = self._chains.run(self._chained, particles, self._size, 1)
+
+    def best(self) -> Sampled:
+        """The draws of the first chains that are good, or else of the last. SMC's are returned only if asked for."""
+        samples, asked = self._samples, self._asked
+        # Importance sampling has started from SMC's particles, and so takes their place.
+        rivals = [name for name in samples if name != "smc" or asked == "smc" or IMPORTANCE not in samples]
+        unlike = (pair for pair in combinations(rivals, 2) if CHAINED.intersection(pair))
+        pairs = {pair: samples[pair[0]].distance(samples[pair[1]]) for pair in unlike}
+        for name in [asked] if asked != "auto" else [name for name in samples if name in CHAINED]:
+            distance, pair = min((distance, pair) for pair, distance in pairs.items() if name in pair)
+            kept, rounding = samples[name].thinned(self._draws, self._rng)
+            found = Sampled(kept, self._evidences, distance, pair[pair[0] == name], rounding)
+            if self.is_good(found):
+                break
+        return found
+
+    def is_good(self, found: Sampled) -> bool:
+        options, (r_hat, effective) = self._options, found.draws.mixing
+        mixed = (
+            r_hat < options.well_mixed and effective > options.least_effective_share * CHAINS * self._draws
+        )
+        agrees = found.disagreement < options.good_agreement * MOST_DISAGREEMENT
+        return agrees and (mixed or self._draws < self._size)
+
+    def try_harder(self, effort: int) -> Sampled:
+        """The samplers take turns, and each starts from what the others have found."""
+        samples, chains, chained = self._samples, self._chains, self._chained
+        earlier = self._weigh(effort) if self.may_weigh else samples[chained]
+        if self.is_good(found := self.best()):
+            return found
+        if self._asked == "auto" and chains.suit_gradients() and "nuts" not in samples:
+            samples["nuts"] = chains.run("nuts", samples[chained], self._size, 1)
+        else:
+            samples[chained] = chains.run(chained, earlier, self._size, effort**2)
+        if self.is_good(found := self.best()):
+            return found
+        if self.may_weigh and self._asked != "smc":
+            self._weigh(effort)
+        else:
+            self._repeat_smc(effort)
+        return self.best()
+
+    def _weigh(self, effort: int) -> Sample:
+        """Even a sample whose weights are too uneven to count shows the chains where their proposals are lacking."""
+        earlier = list(self._samples.values())
+        weighted, worth = run_importance(self._cover, earlier, effort, self._rng, self._options)
+        if worth >= self._options.least_importance_size:
+            self._samples[IMPORTANCE] = weighted
+        return weighted
+
+    def _repeat_smc(self, effort: int) -> None:
+        cover, size, rng = self._cover, self._size, self._rng
+        seen = [
+            Mixture.fit(sample.points[:: len(sample.points) // size], rng, start=cover.first_guess)
+            for sample in self._samples.values()
+        ]
+        wider = replace(cover, mixture=Mixture.joined([cover.mixture, *seen], np.ones(1 + len(seen))))
+        self._samples["smc"], self._evidences = run_smc(wider, size, effort, rng, self._options)
 
 
 def run_smc(

@@ -20,7 +20,7 @@ IMPORTANCE = "importance sampling"
 def run_importance(
     cover: Cover, earlier: list[Sample], effort: int, rng: np.random.Generator, options: Options
 ) -> tuple[Sample, float]:
-    """Its first proposal is fitted to the `earlier` samples. The number is that of the equal draws that it is worth."""
+    """A sample and its effective size, from `effort` rounds. The first proposal is fitted to the `earlier` samples."""
     coordinates, count = cover.posterior.coordinates, options.importance_kept * CHAINS
     seen = np.vstack(
         [_resampled(cover, own.points, own.weights, count // len(earlier), rng)[0] for own in earlier]
@@ -32,10 +32,8 @@ def run_importance(
         proposals.append(Mixture.joined([own, cover.mixture], options.importance_shares))
         new = proposals[-1].draw(options.importance_draws, rng)
         heights = np.where(cover.locate(new)[0] == 0, cover.posterior.log_density(new), -np.inf)
-        points, logs = (
-            np.vstack([points, new[heights > -np.inf]]),
-            np.append(logs, heights[heights > -np.inf]),
-        )
+        alive = heights > -np.inf
+        points, logs = np.vstack([points, new[alive]]), np.append(logs, heights[alive])
         if not len(points):
             return earlier[0], 0.0
         # All rounds count as draws from the mixture of their proposals (Cornuet et al., 2012).
@@ -45,9 +43,8 @@ def run_importance(
         capped = np.minimum(weights, weights.sum() / count * options.importance_copies)
         fitted = np.vstack([_resampled(cover, points, capped, count // 2, rng)[0], seen[::2]])
     size = effective_share(weights) * len(weights)
-    points, weights = _resampled(
-        cover, points, weights if size >= options.least_importance_size else capped, count, rng
-    )
+    is_even = size >= options.least_importance_size
+    points, weights = _resampled(cover, points, weights if is_even else capped, count, rng)
     z = coordinates.to_z(points).reshape(CHAINS, -1, points.shape[1])
     return Sample(Draws(z, IMPORTANCE), points, weights), size
 

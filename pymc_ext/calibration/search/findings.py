@@ -18,7 +18,7 @@ class SearchSummary:
     """The figures that `Check` reports. `finished` is False if the runs gave out before the search was satisfied.
 
     The best fit's residuals have the root mean square `misfit`, in σ. A share of their squares is `in_worst_tenth`.
-    A `limit` of 0 means that no number of starts would do.
+    If the landscape `is_rugged_and_misfits`, no number of starts would do.
     """
 
     starts: int
@@ -29,6 +29,7 @@ class SearchSummary:
     finished: bool
     misfit: float = 0.0
     in_worst_tenth: float = 0.0
+    is_rugged_and_misfits: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,18 +61,14 @@ class Findings:
             }
             for optimum in sorted(optima.found, key=lambda optimum: (optimum is not best, -optimum.value))
         )
-        starts, missing, limit = (
-            sum(o.starts for o in optima.found),
-            missing_mass(optima),
-            0.0 if optima.is_rugged_and_misfits() else most_missing(optima),
-        )
+        starts, is_rugged = sum(optimum.starts for optimum in optima.found), optima.is_rugged_and_misfits()
+        missing, limit = missing_mass(optima), most_missing(optima)
         unseen = unseen_share(
             [optimum.starts for optimum in optima.competitors() if optimum.image_of is None]
         )
         misfit = _misfit(optima.residuals())
-        summary = SearchSummary(
-            starts, described, unseen, missing, limit, finished and missing <= limit, *misfit
-        )
+        finished = finished and missing <= limit and not is_rugged
+        summary = SearchSummary(starts, described, unseen, missing, limit, finished, *misfit, is_rugged)
         if not (
             optima.symmetries
             and all(landscape.has_symmetry(one, best.top.point) for one in optima.symmetries[1:])

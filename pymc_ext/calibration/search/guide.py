@@ -69,8 +69,8 @@ class Guide:
             self.correction = self.correction + np.outer(miss, step) / (step @ step)
 
     def _serves(self, descent: _Descent) -> bool:
-        coarse = descent.landscape.coarse
-        return coarse is not None and coarse.is_useful and self.misled < descent.landscape.options.most_misled
+        landscape = descent.landscape
+        return landscape.has_useful_coarse_model and self.misled < landscape.options.most_misled
 
     def _coarse_jacobian(self, descent: _Descent) -> Array | None:
         if (coarse := descent.landscape.coarse) is None or not self._serves(descent):

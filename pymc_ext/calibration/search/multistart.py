@@ -162,9 +162,7 @@ class Search(Stage):
                 not candidates.points and candidates.impossible >= options.most_designs * self._design_size
             )
             # Side by side, guided descents would each test the same optimum by differences.
-            is_guided = (
-                context.coarse is not None and context.coarse.is_useful and not context.has_many_workers
-            )
+            is_guided = context.landscape.has_useful_coarse_model and not context.has_many_workers
             waits = is_guided and self._under_way(NewStart)
             return NewStart(candidates, optima) if wants_start and not (hopeless or waits) else None
         # These may change what is known of the optima, so nothing else begins beside them.
