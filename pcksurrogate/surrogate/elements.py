@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcksurrogate.element import FRAME_ROWS, Samples
-from pcksurrogate.partition import SURFACE_GAIN, Surface, find_break, likely_breaks, on_sides
+from pcksurrogate.partition import SURFACE_GAIN, Surface, find_break, likely_breaks
 from pcksurrogate.space import MANY_INPUTS, Array, Ellipsoid
 from pcksurrogate.surrogate.doubt import with_jump
 from pcksurrogate.surrogate.local import MOST_ROWS, PatchFit, fit_patch, rows_around, solved_again
@@ -83,8 +83,8 @@ class _Fitter:
         """Each row's leave-one-out error by the patch on whose side it lies; NaN if none trained on it."""
         misses = np.full(len(self.essential), np.nan)
         for fit in fits:
-            own = on_sides(fit.patch.sides, self.samples.unit[fit.rows])
-            misses[fit.rows[own]] = np.linalg.norm(fit.errors[own] / self.samples.output_scale, axis=1)
+            own, errors = fit.own_errors(self.samples.unit)
+            misses[own] = np.linalg.norm(errors / self.samples.output_scale, axis=1)
         return misses
 
     def _loss(self, *fits: PatchFit) -> float:

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcksurrogate.element import Metric, Samples, looseness
-from pcksurrogate.partition import on_sides
 from pcksurrogate.prediction import Group, Patch, unwarped
 from pcksurrogate.space import Array, Ellipsoid
 from pcksurrogate.surrogate.local import (
@@ -127,8 +126,8 @@ class GroupFitter:
         unit, outputs = self.samples.unit, self.samples.outputs
         errors, is_trained = np.empty_like(outputs), np.zeros(len(unit), bool)
         for fit in fits:
-            own = on_sides(fit.patch.sides, unit[fit.rows])
-            errors[fit.rows[own]], is_trained[fit.rows[own]] = fit.errors[own], True
+            own, own_errors = fit.own_errors(unit)
+            errors[own], is_trained[own] = own_errors, True
         if len(others := rows[~is_trained[rows]]):
             errors[others] = outputs[others] - predict_with(fits, unit[others])
         return self._loss(rows, errors[rows], np.arange(len(self.best)))

@@ -21,7 +21,7 @@ from pcksurrogate.element import (
     legendre_matrix,
     principal_components,
 )
-from pcksurrogate.partition import Box
+from pcksurrogate.partition import Box, on_sides
 from pcksurrogate.prediction import Packed, Patch
 from pcksurrogate.space import MANY_INPUTS, Array, Domain, Ellipsoid, farthest_points
 
@@ -58,6 +58,11 @@ class PatchFit:
         """The same fit, in use out to this many times its region's radius."""
         region = replace(self.patch.region, whitener=self.patch.region.whitener / radius)
         return replace(self, patch=replace(self.patch, region=region))
+
+    def own_errors(self, unit: Array) -> tuple[Array, Array]:
+        """Its rows of `unit` that lie on its own side of every surface, and their leave-one-out errors."""
+        own = on_sides(self.patch.sides, unit[self.rows])
+        return self.rows[own], self.errors[own]
 
     def predict(self, unit: Array) -> Array:
         """Its own (n, m) outputs at points of the unit cube, on either side of any surface, and beyond its region."""

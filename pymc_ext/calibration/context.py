@@ -103,6 +103,11 @@ class Context:
         return options.turns and is_large and not self.has_many_workers and self.tempering is None
 
     @property
+    def suits_pooling(self) -> bool:
+        """Whether there are few enough variables for runs drawn at random to serve as an importance sample."""
+        return self.target.size <= self.options.most_pooled_variables
+
+    @property
     def directions(self) -> int:
         """The number by which designs and rounds grow: that of the inputs, or fewer if runs teach more than one."""
         is_guided = self.question.jacobian or (self.coarse is not None and self.coarse.is_useful)

@@ -109,8 +109,7 @@ class RefineAndCheck(Inference):
     def _may_pool(self) -> bool:
         context, options = self.context, self.context.options
         has_runs = bool(self.refinement.pooled) or context.left >= options.pool_runs[0]
-        is_small = context.target.size <= options.most_pooled_variables
-        return options.pooled_rounds and has_runs and is_small and not context.question.exact
+        return options.pooled_rounds and has_runs and context.suits_pooling and not context.question.exact
 
     @property
     def _pools(self) -> bool:

@@ -156,6 +156,21 @@ def test_a_plateau_is_found_along_the_bound_of_another_input():
     assert ends == 1 and refinement.modes[0].reached[-1][1] > 0.9
 
 
+def test_the_next_particles_also_start_where_the_chains_have_been():
+    refinement, _ = refined()
+    (mode,), rng, landscape = refinement.modes, np.random.default_rng(0), refinement.context.landscape
+    # The sd of b is 0.025, so this tail lies between three and four of those.
+    tail = np.array([landscape.locate(unit) for unit in rng.normal([0.5, 0.545], 0.001, (200, 2))])
+
+    def share_in_tail():
+        z = landscape.coordinates.to_z(mode.learned.draw(4000, rng))
+        return np.mean(np.abs(landscape.target.unit(z) - [0.5, 0.545]).max(axis=1) < 0.004)
+
+    assert share_in_tail() < 0.05
+    refinement.follow(tail)
+    assert 0.35 < share_in_tail() < 0.6
+
+
 def test_a_displaced_valley_is_told_from_a_jump():
     refinement, _ = refined()
     posterior, jump = refinement.posterior, np.eye(10)[4]

@@ -9,7 +9,15 @@ from scipy.optimize import least_squares, minimize
 from benchmarks.problems import T
 from pymc_ext.calibration.check.refusals import Reason, of_search
 from pymc_ext.calibration.options import Options
-from pymc_ext.calibration.search import Converge, Descent, Differentiate, ExtendProfile, Profile, Search
+from pymc_ext.calibration.search import (
+    Converge,
+    Descent,
+    Differentiate,
+    ExtendProfile,
+    Profile,
+    Search,
+    equivalents,
+)
 from pymc_ext.calibration.search.descent import Goal, box_step
 from pymc_ext.calibration.search.findings import Findings
 from pymc_ext.calibration.search.local_search import FindOptimum, LeavePlateau
@@ -107,6 +115,28 @@ def test_a_profile_follows_a_curved_ridge_to_the_bound():
     a, b, _ = np.transpose([site.point.unit for site in profile.path])
     assert profile.at_end and a[-1] > 0.95
     np.testing.assert_allclose(b, a**2, atol=0.008)
+
+
+@pytest.mark.parametrize(("dip", "optima"), [(5, 1), (12, 2)])
+def test_two_optima_with_the_same_outputs_are_one_only_if_the_pass_between_them_is_shallow(dip, optima):
+    def simulator(x):
+        # No other input can make up for the first datum, which is right where the first input is 0.3 or 0.7.
+        first = SIGMA * np.sqrt(2 * dip) * (1 - ((x[0] - 0.5) / 0.2) ** 2)
+        return np.append(first, x[1] + x[2] * T[1:])
+
+    landscape = landscape_of(simulator([0.3, 0.5, 0.5]))
+
+    def end_at(a):
+        start = np.array([a, 0.5, 0.5])
+        descent = Descent.at(landscape, landscape.point(landscape.locate(start), simulator(start)))
+        finish(Differentiate(descent), simulator)
+        return descent.linearization()
+
+    mode = Optimum(end_at(0.3), 3, equivalents=[(end_at(0.7), 1)])
+    found = Optima(landscape, [mode])
+    finish(equivalents.TestConnection.of_nearest(found, mode), simulator)
+    assert len(found.found) == optima and len(mode.connected) == 2 - optima and not mode.equivalents
+    assert sum(optimum.starts for optimum in found.found) == 3
 
 
 def places(findings):

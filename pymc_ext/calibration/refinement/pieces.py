@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from pcksurrogate.element import Samples
-from pcksurrogate.partition import Quadric, on_sides
+from pcksurrogate.partition import Quadric
 from pcksurrogate.space import Array, Ellipsoid
 from pcksurrogate.surrogate import TRAINING_RADIUS, PatchFit, fit_elements, predict_with
 from pymc_ext.calibration.options import Options, log_decision
@@ -58,7 +58,7 @@ def fit_piece(
     fits = fit_elements(samples.take(inside), region, falls[inside] < bulk(len(peak.unit)), earlier)
     fits = [replace(fit, rows=np.flatnonzero(inside)[fit.rows]) for fit in fits]
     predicted = predict_with(fits, samples.unit)
-    errors = np.vstack([fit.errors[on_sides(fit.patch.sides, samples.unit[fit.rows])] for fit in fits])
+    errors = np.vstack([fit.own_errors(samples.unit)[1] for fit in fits])
     inflation = Inflation.by(errors, scale, peak.outputs + landscape.residuals(peak) * scale)
     expected, misses = landscape.falls(peak, inflation(predicted)), (samples.outputs - predicted) / scale
     least = np.maximum(options.edge_jump, np.abs(misses).max(axis=1, keepdims=True) / 2)

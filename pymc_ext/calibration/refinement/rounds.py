@@ -107,11 +107,9 @@ class Refinement:
     @property
     def _may_fit_pieces(self) -> bool:
         """They rely on pooled rounds, and would lose the shape that a coarse model gives."""
-        context, options = self.context, self.context.options
-        is_small = context.target.size <= options.most_pooled_variables
-        return (
-            options.pieces and self.has_jumps and is_small and not context.landscape.has_useful_coarse_model
-        )
+        context = self.context
+        is_suited = context.suits_pooling and not context.landscape.has_useful_coarse_model
+        return context.options.pieces and self.has_jumps and is_suited
 
     def fit(self) -> None:
         """Fit every mode to the runs that there are now."""
@@ -144,13 +142,12 @@ class Refinement:
         """Let the next particles also start from these draws, which may have reached a tail that the last did not."""
         landscape = self.context.landscape
         points, owner = landscape.coordinates.from_z(z), owners(self.regions, landscape.target.unit(z))[0]
+        # A few stray draws would give a mixture no shape.
+        fewest = len(z) / (4 * len(self.regions))
         for number, mode in enumerate(self.modes):
-            if mode.learned is not None and len(own := points[owner == number]) > len(z) / (
-                4 * len(self.regions)
-            ):
-                mode.learned = Mixture.joined(
-                    [mode.learned, Mixture.fit(own, self.rng, start=mode.learned)], [1, 1]
-                )
+            if mode.learned is not None and len(own := points[owner == number]) > fewest:
+                reached = Mixture.fit(own, self.rng, start=mode.learned)
+                mode.learned = Mixture.joined([mode.learned, reached], [1, 1])
 
     def let_jumps_in(self) -> bool:
         """Until the next fit, rule out only where runs fail. Return whether that changes anything.
