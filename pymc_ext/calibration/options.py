@@ -174,6 +174,8 @@ class Options:
     most_missing_if_poor: float = 0.002
     # A landscape is rugged if it has this many optima, and jumps or dead inputs that can be revived.
     rugged_optima: int = 3
+    # So is one in which an input has less than this effect at the best optimum, and more than this elsewhere, in σ.
+    plateau_effects: tuple[float, float] = (0.1, 10.0)
     # A misfit is gross if the residuals' mean square is this many times σ².
     gross_misfit: float = 4.0
     # What a start on a good surrogate counts for, and all those of one screening that end in one optimum.

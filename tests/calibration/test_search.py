@@ -319,6 +319,25 @@ def test_no_number_of_starts_vouches_for_a_poor_fit_on_a_rugged_landscape(
     assert Findings.of(optima, finished=True).summary.finished != is_refused
 
 
+@pytest.mark.parametrize(
+    ("threshold", "offset", "is_refused"),
+    [(0.6, 2 * SIGMA, True), (0.6, 0, False), (1.0, 2 * SIGMA, False)],
+    ids=["a poor fit on a plateau", "a good fit on a plateau", "a poor fit with an idle input"],
+)
+def test_starts_that_all_end_on_one_plateau_do_not_vouch_for_a_poor_fit(threshold, offset, is_refused):
+    def simulator(x):
+        return x[0] + x[1] * T + max(x[2] - threshold, 0) * (T > 0.5)
+
+    # No input can follow the zigzag, and the third only makes the fit worse.
+    observed = 0.3 + 0.5 * T + offset * (-1) ** np.arange(len(T)) - 0.1 * SIGMA * (T > 0.5)
+    context = context_of(BOUNDS, len(T), observed=observed, sigma=SIGMA)
+    context.landscape.scale, optima = np.full(len(T), SIGMA), Optima(context.landscape)
+    for start in np.array([[0.2, 0.7, 0.1], [0.8, 0.2, 0.9]]):
+        point = context.landscape.point_at(start, simulator(start))
+        finish(FindOptimum(optima, point, context, starts=10, is_local=True), simulator)
+    assert len(optima.found) == 1 and optima.is_rugged_and_misfits() == is_refused
+
+
 @pytest.mark.parametrize("blocked", [0, 1])
 def test_among_jumps_an_optimum_that_seems_thin_is_still_a_mode(blocked):
     optima = Optima(landscape := landscape_of(np.zeros(len(T))), blocked=blocked)

@@ -129,9 +129,9 @@ def of_search(search: SearchSummary) -> Refusal | None:
     if search.is_rugged_and_misfits:
         return Refusal(
             Reason.UNEXPLAINED_DATA,
-            f"A better fit cannot be ruled out: the simulator is rough, {search.starts} starts found "
-            f"{len(search.optima)} optima, and the best one misses the data by {search.misfit:.3g} times sigma. If the "
-            "model cannot do better, raise sigma or let it be inferred.",
+            f"A better fit cannot be ruled out: the simulator has jumps or plateaus, and the best of {search.starts} "
+            f"starts misses the data by {search.misfit:.3g} times sigma. If the model cannot do better, raise sigma or "
+            "let it be inferred.",
         )
     if search.missing_mass <= search.limit:
         return Refusal(

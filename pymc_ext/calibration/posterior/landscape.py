@@ -68,6 +68,11 @@ class Quadratic:
     def gain(self, step: Array) -> float:
         return float(self.gradient @ step - 0.5 * step @ self.curvature @ step)
 
+    @property
+    def effects(self) -> Array:
+        """How far each input would move the outputs over its whole range at these slopes, in σ over all of them."""
+        return np.sqrt(np.abs(np.diag(self.from_data)))
+
     def flat_axes(self, most: float) -> Array:
         """As columns, the directions in which the curvature is below this."""
         curvatures, axes = np.linalg.eigh(self.curvature)

@@ -44,6 +44,9 @@ class Goal:
     def note_jump(self) -> None:
         """A step has met one."""
 
+    def note_slopes(self, model: Quadratic) -> None:
+        """A fresh Jacobian has given this model."""
+
     def gives_way(self, point: Point) -> bool:
         """Whether another kind of descent had better go on from here."""
         return False

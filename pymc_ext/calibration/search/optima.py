@@ -11,7 +11,7 @@ from scipy.stats import chi2
 from pcksurrogate.space import Array, Ellipsoid, Symmetry
 from pymc_ext.calibration.limits import LEAST_RUGGED_CHANCE, MOST_RUGGED_MISFIT
 from pymc_ext.calibration.options import log_decision
-from pymc_ext.calibration.posterior import Landscape, Linearization, Point, depth
+from pymc_ext.calibration.posterior import Landscape, Linearization, Point, Quadratic, depth
 from pymc_ext.calibration.search.descent import Descent, Goal
 
 # What a scan has found out about an input: it went over the whole range; it is not needed, since the outputs are linear
@@ -85,6 +85,7 @@ class Optima:
 
     `visited` has the starts and the ends of all descents, and `highest` is the best log posterior that any has met.
     So many steps have been `blocked` by a jump. The simulator has these `symmetries`, among those that were `guessed`.
+    `effects` has the largest effect that any descent has found each input to have.
     """
 
     landscape: Landscape
@@ -95,6 +96,7 @@ class Optima:
     blocked: int = 0
     symmetries: list[Symmetry] = field(default_factory=list)
     guessed: list[Symmetry] = field(default_factory=list)
+    effects: Array | float = 0.0
 
     @property
     def best(self) -> Optimum:
@@ -131,13 +133,23 @@ class Optima:
 
     def is_rugged_and_misfits(self) -> bool:
         """Among jumps or plateaus a basin may be too small for any start, so only a good fit rules out a better."""
-        if len(self.found) < self.landscape.options.rugged_optima:
-            return False
-        if not (self.has_jumps or (self.best.has_dead_inputs and any(o.leads_to for o in self.found))):
+        if not (self._has_many_rough_optima() or self._is_best_on_plateau()):
             return False
         residuals = self.residuals()
         total, freedom = residuals @ residuals, _freedom(residuals, self._fitted())
         return bool(total > MOST_RUGGED_MISFIT**2 * freedom and chi2.sf(total, freedom) < LEAST_RUGGED_CHANCE)
+
+    def _has_many_rough_optima(self) -> bool:
+        return len(self.found) >= self.landscape.options.rugged_optima and (
+            self.has_jumps or (self.best.has_dead_inputs and any(o.leads_to for o in self.found))
+        )
+
+    def _is_best_on_plateau(self) -> bool:
+        """Whether an input that matters elsewhere is switched off there. Such a plateau may draw every start."""
+        none, large = self.landscape.options.plateau_effects
+        return bool(self.found) and bool(
+            np.any((self.best.top.model.effects < none) & (self.effects > large))
+        )
 
     def _fitted(self) -> float:
         """An input counts as fitted only as far as the data, and not the prior, fix it."""
@@ -351,6 +363,9 @@ class AnyOptimum(Goal):
         if not self.optima.has_jumps:
             log_decision("A step has met a jump.")
         self.optima.blocked += 1
+
+    def note_slopes(self, model: Quadratic) -> None:
+        self.optima.effects = np.fmax(self.optima.effects, model.effects)
 
     def gives_way(self, point: Point) -> bool:
         return self.has_ensemble_left and self.expects_jumps and self.optima.could_be_better(point)

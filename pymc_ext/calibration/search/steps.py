@@ -69,6 +69,7 @@ class Differentiate(Task):
     def start(self) -> Step:
         descent, unit = self.descent, self.descent.point.unit
         if descent.take_known_jacobian():
+            descent.goal.note_slopes(descent.model)
             return None
         self.offsets = descent.differences(unit)
         return Wait(batch_at(descent.landscape, unit + self.offsets, origin=unit), self._went_forwards)
@@ -104,9 +105,10 @@ class Differentiate(Task):
         return marks
 
     def _fit(self) -> Step:
-        self.descent.fit_differences(self.offsets, self.changes)
-        if self.descent.guide is not None:
-            self.descent.guide.learn_from_differences(self.descent)
+        (descent := self.descent).fit_differences(self.offsets, self.changes)
+        descent.goal.note_slopes(descent.model)
+        if descent.guide is not None:
+            descent.guide.learn_from_differences(descent)
         return None
 
 
