@@ -86,7 +86,7 @@ class CoarseModel:
                 np.linalg.norm((own - np.median(own, axis=0)) / output_scale(real), axis=1)
                 for own in (real, np.nan_to_num(self.outputs(table.x[rows]) - real, nan=1e100))
             )
-            self._follows = key, bool(np.median(misses) <= options.coarse_miss * np.median(sizes))
+            self._follows = key, bool(np.median(misses) <= options.coarse_trial_miss * np.median(sizes))
             log_decision(
                 "The coarse model %s the simulator.", "follows" if self._follows[1] else "does not follow"
             )

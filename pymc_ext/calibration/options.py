@@ -119,9 +119,11 @@ class Options:
     # ---- Jacobians and coarse models
     # With either, a run counts for this many in a design or a round.
     guided_worth: int = 4
-    # A coarse model is tried on this many runs. It misleads, there or in a step, if it misses the simulator's changes
-    # by this share of them.
+    # A coarse model is tried on this many runs, and is set aside if it misses this share of their variation. One that
+    # is nonsense misses all of it.
     coarse_trial: int = 6
+    coarse_trial_miss: float = 0.8
+    # It misleads a step if it misses the simulator's change by this share of it.
     coarse_miss: float = 0.5
     # A descent differences the simulator after so many such steps, and does without the model after so many in all.
     misled_for_differences: int = 3

@@ -5,6 +5,8 @@ import pytest
 
 import pymc_ext as px
 from benchmarks.problems import problem
+from pymc_ext.calibration.search import Search
+from tests.calibration.jobs import carry_out, context_of
 from tests.cli.test_study import edit
 from tests.study.test_matching import DECAY as MEASURED, assert_near, summary_of, table, write_study
 
@@ -49,6 +51,15 @@ def test_a_job_that_is_asked_and_told_keeps_its_coarse_runs_apart(tmp_path):
 def test_one_that_misleads_is_named_and_done_without(coarse, words):
     assert_exact(result := DECAY.calibrate(0, coarse=coarse))
     assert words in " ".join(result.check.warnings)
+
+
+@pytest.mark.parametrize(("share", "is_useful"), [(1.0, True), (0.35, True), (0.1, False)])
+def test_one_that_has_a_third_of_the_simulators_variation_is_kept(share, is_useful):
+    context = context_of(
+        DECAY.bounds, len(T), observed=DECAY.observed, sigma=0.05, coarse=lambda x: share * DECAY.simulator(x)
+    )
+    carry_out(Search.beginning(context, 0, np.random.default_rng(0)), context, DECAY.simulator, 8)
+    assert context.coarse.is_useful == is_useful
 
 
 @pytest.mark.example
