@@ -16,16 +16,23 @@ from pcksurrogate.space import Array, Ellipsoid
 
 # Two inputs are neighbours from this partial correlation on, if that is also this many times its standard error.
 LEAST_CORRELATION, LEAST_SCORE = 0.05, 4.0
+# There are at most this many pairs for each input.
+MOST_PAIRS = 6
 # The penalty is chosen among these multiples of the terms' mean information, and must gain this many nats.
 PENALTIES, LEAST_GAIN = np.geomspace(1e-3, 10, 13), 5.0
 
 
 def neighbours_in(draws: Array) -> Array:
-    """The (d, d) partial correlations of a prior's (n, d) draws, above the diagonal, where those are clear."""
+    """(d, d) weights above the diagonal, from the clear partial correlations of a prior's (n, d) draws.
+
+    Two inputs with a common neighbour get the product of its correlations, since their difference shows a slope.
+    """
     varies, found = np.flatnonzero(np.ptp(draws, axis=0) > 0), np.zeros((draws.shape[1],) * 2)
     precision = np.linalg.pinv(np.atleast_2d(np.corrcoef(draws[:, varies].T)), hermitian=True)
     found[np.ix_(varies, varies)] = np.triu(-precision / np.sqrt(np.outer(*[np.diag(precision)] * 2)), 1)
-    return found * (found > max(LEAST_CORRELATION, LEAST_SCORE / np.sqrt(len(draws))))
+    found *= found > max(LEAST_CORRELATION, LEAST_SCORE / np.sqrt(len(draws)))
+    found += np.triu(np.linalg.matrix_power(found + found.T, 2), 1)
+    return found * (found > np.sort(found, axis=None)[::-1][: MOST_PAIRS * len(found) + 1][-1])
 
 
 def fit_contrasts(

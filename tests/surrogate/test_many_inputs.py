@@ -43,9 +43,19 @@ def test_the_roughness_of_a_field_is_learned_from_its_neighbours():
         )
 
     neighbours = neighbours_in(draws(8000, 3))
-    assert np.array_equal(neighbours > 0.1, np.eye(SIZE, k=1, dtype=bool))
+    assert np.array_equal(neighbours > 0.35, np.eye(SIZE, k=1, dtype=bool))
+    assert np.array_equal(neighbours > 0.1, np.eye(SIZE, k=1) + np.eye(SIZE, k=2))
     fit, samples = fitted(function)
     assert miss(with_contrasts(fit, samples, neighbours).predict, function) < miss(fit.predict, function) / 3
+
+
+def test_a_prior_with_many_neighbours_gives_only_its_closest_pairs():
+    # Each of these inputs has a partial correlation of 0.07 with each of the twelve nearest to it.
+    gaps = np.abs(np.subtract.outer(*[np.arange(SIZE)] * 2))
+    precision = np.where(gaps == 0, 1, -0.07 * (gaps <= 6))
+    prior = np.random.default_rng(0).multivariate_normal(np.zeros(SIZE), np.linalg.inv(precision), 50_000)
+    chosen = neighbours_in(prior) > 0
+    assert chosen.sum() == 6 * SIZE and np.all(chosen[np.triu((gaps > 0) & (gaps <= 6))])
 
 
 def test_a_mixture_learns_the_one_direction_that_differs_from_its_start():

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pcksurrogate.space import MANY_INPUTS
 from pcksurrogate.surrogate import output_scale
 from pymc_ext.calibration.context import Context
 from pymc_ext.calibration.limits import MOST_MISSING_MASS
@@ -161,9 +162,7 @@ class Search(Stage):
             hopeless = (
                 not candidates.points and candidates.impossible >= options.most_designs * self._design_size
             )
-            # Side by side, guided descents would each test the same optimum by differences.
-            is_guided = context.landscape.has_useful_coarse_model and not context.has_many_workers
-            waits = is_guided and self._under_way(NewStart)
+            waits = self._first_descent_goes_alone and self._under_way(NewStart)
             return NewStart(candidates, optima) if wants_start and not (hopeless or waits) else None
         # These may change what is known of the optima, so nothing else begins beside them.
         if self._under_way(TestSymmetries, JoinBasin, Scan, TestConnection, Screen, LeavePlateau):
@@ -197,6 +196,16 @@ class Search(Stage):
         # Screening goes last, since it learns from all runs before it.
         return self._test_connection(modes) or (self._screen(len(modes)) if unscreened else None)
 
+    @property
+    def _first_descent_goes_alone(self) -> bool:
+        """Side by side, each would take differences at the same optimum, where a later one stops at its basin.
+
+        Those are most of the runs of a guided descent, and of one with many inputs.
+        """
+        context = self.context
+        is_costly = context.landscape.has_useful_coarse_model or context.directions > MANY_INPUTS
+        return is_costly and not context.has_many_workers
+
     def _test_connection(self, modes: list[Optimum]) -> Task | None:
         return next(
             (TestConnection.of_nearest(self.optima, mode) for mode in modes if mode.equivalents), None
@@ -218,7 +227,7 @@ class Search(Stage):
     @property
     def _design_size(self) -> int:
         fixed, each = self.context.options.first_design
-        return fixed + each * self.context.directions
+        return fixed + each * min(self.context.directions, MANY_INPUTS)
 
     def _end_phase(self) -> None:
         """Nothing is under way, and `_next_task` has nothing to add."""
