@@ -71,7 +71,7 @@ REFUSED = [
     (
         Reason.UNEXPLAINED_DATA,
         {"search": replace(searched(finished=False), is_rugged_and_misfits=True)},
-        "is rough",
+        "has jumps or plateaus",
     ),
     (Reason.FAILED_DRAWS, {"comparison": failing(normal(60) > 0.8)}, "failed at 13 of 60"),
     (Reason.FAILED_DRAWS, {"comparison": failing(ONE_IN % 3 > 0)}, "failed at 80 of 120"),

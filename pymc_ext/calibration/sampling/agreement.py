@@ -95,7 +95,13 @@ class _Samplers:
         rng: np.random.Generator,
         options: Options,
     ) -> None:
-        self._cover, self._asked, self._draws, self._rng, self._options = cover, sampler, draws, rng, options
+        self._cover, self._sampler, self._draws, self._rng, self._options = (
+            cover,
+            sampler,
+            draws,
+            rng,
+            options,
+        )
         self._chains, self._size = Chains(cover, builder, rng, options), max(draws, options.fewest_particles)
         self._chained = sampler if sampler in CHAINED else "dram"
         is_small = cover.posterior.target.size <= options.most_importance_variables
@@ -106,7 +112,7 @@ class _Samplers:
 
     def best(self) -> Sampled:
         """The draws of the first chains that are good, or else of the last. SMC's are returned only if asked for."""
-        samples, asked = self._samples, self._asked
+        samples, asked = self._samples, self._sampler
         # Importance sampling has started from SMC's particles, and so takes their place.
         rivals = [name for name in samples if name != "smc" or asked == "smc" or IMPORTANCE not in samples]
         unlike = (pair for pair in combinations(rivals, 2) if CHAINED.intersection(pair))
@@ -133,13 +139,13 @@ class _Samplers:
         earlier = self._weigh(effort) if self.may_weigh else samples[chained]
         if self.is_good(found := self.best()):
             return found
-        if self._asked == "auto" and chains.suit_gradients() and "nuts" not in samples:
+        if self._sampler == "auto" and chains.suit_gradients() and "nuts" not in samples:
             samples["nuts"] = chains.run("nuts", samples[chained], self._size, 1)
         else:
             samples[chained] = chains.run(chained, earlier, self._size, effort**2)
         if self.is_good(found := self.best()):
             return found
-        if self.may_weigh and self._asked != "smc":
+        if self.may_weigh and self._sampler != "smc":
             self._weigh(effort)
         else:
             self._repeat_smc(effort)
