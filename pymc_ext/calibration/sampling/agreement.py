@@ -95,13 +95,8 @@ class _Samplers:
         rng: np.random.Generator,
         options: Options,
     ) -> None:
-        self._cover, self._sampler, self._draws, self._rng, self._options = (
-            cover,
-            sampler,
-            draws,
-            rng,
-            options,
-        )
+        self._cover, self._sampler, self._draws = cover, sampler, draws
+        self._rng, self._options = rng, options
         self._chains, self._size = Chains(cover, builder, rng, options), max(draws, options.fewest_particles)
         self._chained = sampler if sampler in CHAINED else "dram"
         is_small = cover.posterior.target.size <= options.most_importance_variables
