@@ -32,7 +32,9 @@ def neighbours_in(draws: Array) -> Array:
     found[np.ix_(varies, varies)] = np.triu(-precision / np.sqrt(np.outer(*[np.diag(precision)] * 2)), 1)
     found *= found > max(LEAST_CORRELATION, LEAST_SCORE / np.sqrt(len(draws)))
     found += np.triu(np.linalg.matrix_power(found + found.T, 2), 1)
-    return found * (found > np.sort(found, axis=None)[::-1][: MOST_PAIRS * len(found) + 1][-1])
+    largest_first = np.sort(found, axis=None)[::-1]
+    first_left_out = largest_first[min(MOST_PAIRS * len(found), found.size - 1)]
+    return found * (found > first_left_out)
 
 
 def fit_contrasts(
